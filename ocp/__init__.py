@@ -1,0 +1,40 @@
+"""Optimal control of epidemic models: write the model once, get a verified policy."""
+
+from importlib import import_module
+from typing import Any
+
+from ocp.version import __version__
+
+# Each name loads its module on first use, so that `import ocp` and `ocp --help` stay quick.
+_EXPORTS = {
+    "Model": "ocp.model.model",
+    "load": "ocp.model.model",
+    "simulate": "ocp.simulation.simulate",
+    "Trajectory": "ocp.simulation.trajectory",
+    "InputError": "ocp.errors",
+    "NumericalError": "ocp.errors",
+    "OcpError": "ocp.errors",
+    "SolveError": "ocp.errors",
+    "solve": "ocp.solving.solve",
+    "compare": "ocp.solving.compare",
+    "analyze": "ocp.analysis.analyze",
+    "sensitivity": "ocp.analysis.sensitivity",
+    "fit": "ocp.calibration.fit",
+    "run": "ocp.studies.run",
+    "plot": "ocp.report.results",
+    "save": "ocp.report.results",
+    "load_result": "ocp.report.results",
+}
+
+__all__ = ["__version__", *_EXPORTS]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _EXPORTS:
+        raise AttributeError(f"module 'ocp' has no attribute '{name}'")
+    globals()[name] = getattr(import_module(_EXPORTS[name]), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,1 @@
+"""What a model is: expressions, the file format and its validation."""

@@ -1,0 +1,155 @@
+"""Checks of a model's meaning: what each entry may use, and that it has a value at the start."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ocp.errors import shorten
+from ocp.files.entries import Entry
+from ocp.model.expression import TIME, Call, Expr, evaluate, names_in, to_text, totals_in
+from ocp.model.names import CONSTANT, OF_TIME
+
+if TYPE_CHECKING:
+    from ocp.model.model import Model
+
+MAX_BREAKPOINTS = 100_000
+
+
+def non_finite_term(expr: Expr, scope: Mapping[Any, Any]) -> str | None:
+    """Describe the innermost term of `expr` that is NaN or infinite, if `expr` itself is."""
+    with np.errstate(all="ignore"):
+        value = evaluate(expr, scope)
+        if np.isfinite(value):
+            return None
+        if isinstance(expr, Call):
+            parts = expr.args
+            if expr.op == "if":
+                parts = (parts[1 if evaluate(parts[0], scope) else 2],)
+            for part in parts:
+                # A division by zero reads better as the whole quotient than as its divisor.
+                inner = part.args[0] if isinstance(part, Call) and part.op == "inv" else part
+                if found := non_finite_term(inner, scope):
+                    return found
+    values = ", ".join(f"{name} = {float(scope[name]):.6g}" for name in names_in(expr)[:6])
+    return f"'{shorten(to_text(expr))}' is {'NaN' if np.isnan(value) else 'infinite'}" + (
+        f" (with {values})" if values else ""
+    )
+
+
+def finite_value(expr: Expr, scope: Mapping[Any, Any], entry: Entry) -> np.float64:
+    with np.errstate(all="ignore"):
+        value = evaluate(expr, scope)
+    if not np.isfinite(value):
+        raise entry.error(
+            f"at the start, {non_finite_term(expr, scope)}",
+            "Look for a division by zero, a log or root of a value that is not positive, or an overflow.",
+        )
+    return np.float64(value)
+
+
+def instant_expressions(model: "Model") -> Iterator[tuple[Expr, Entry]]:
+    """Every expression that is computed along a run, after those that it uses."""
+    for name, expr in model.formulas.items():
+        yield expr, model.names.entries[name]
+    for table, formulas in (("equations", model.equations), ("noise", model.noise)):
+        for name, formula in formulas.items():
+            yield formula.expr, model.entry(table, name)
+    for name, constraint in model.constraints.items():
+        if constraint.at_all_times:
+            yield constraint.excess, model.entry("constraints", name)
+    for expr, entry in total_expressions(model):
+        for total in totals_in(expr):
+            if total.op != "final":
+                yield total.args[0], entry
+
+
+def total_expressions(model: "Model") -> Iterator[tuple[Expr, Entry]]:
+    if model.objective:
+        yield model.objective.expr, model.entry("objective", model.objective.sense)
+    for name, constraint in model.constraints.items():
+        if not constraint.at_all_times:
+            yield constraint.excess, model.entry("constraints", name)
+    for name, outcome in model.outcomes.items():
+        yield outcome.expr, model.entry("outcomes", name)
+
+
+def check_names(model: "Model") -> None:
+    names = model.names
+    for name, parameter in model.parameters.items():
+        names.check(parameter.expr, names.entries[name], CONSTANT)
+    for name, state in model.states.items():
+        names.check(state.initial, names.entries[name], CONSTANT | {"state"})
+        for bound in filter(None, (state.min, state.max)):
+            names.check(bound, names.entries[name], OF_TIME)
+    for name, control in model.controls.items():
+        for limit in filter(None, (control.min, control.max, control.baseline, control.fixed)):
+            names.check(limit, names.entries[name], OF_TIME)
+        for limit in filter(None, (control.hold, control.max_rate)):
+            names.check(limit, names.entries[name], CONSTANT)
+    for expr, entry in total_expressions(model):
+        names.check_total(expr, entry, decides=entry.key[0] != "outcomes")
+    for expr, entry in instant_expressions(model):
+        names.check(expr, entry)
+    for name, constraint in model.constraints.items():
+        if not names.depends_on(constraint.excess) & {"state", "control", "time"}:
+            raise model.entry("constraints", name).error(
+                "the constraint involves no state or control",
+                "Remove it, or limit something that a policy changes.",
+            )
+    for expr in model.epidemic.new_infections.values():
+        names.check(expr, model.entry("epidemic", "new_infections"))
+    for expr in model.epidemic.disease_free.values():
+        names.check(expr, model.entry("epidemic", "disease_free"), CONSTANT)
+
+
+def check_start(model: "Model") -> None:
+    """Check that every limit is in order, and that every term is finite at the start."""
+    with np.errstate(all="ignore"):
+        scope = model.scope({**model.values, **model.initial, TIME: model.time.start})
+    for name in (*model.states, *model.controls):
+        _check_limits(model, name, scope)
+    resting = {name: scope[name] for name in model.controls}
+    inside = {name: _inside(model, name, scope) for name in model.controls}
+    # A term such as log(u) is fine if the optimiser can keep away from the baseline.
+    with np.errstate(all="ignore"):
+        others = model.scope({**model.values, **model.initial, **inside, TIME: model.time.start})
+        for expr, entry in instant_expressions(model):
+            if not np.isfinite(evaluate(expr, scope)) and (
+                inside == resting or not np.isfinite(evaluate(expr, others))
+            ):
+                finite_value(expr, scope, entry)
+
+
+def _inside(model: "Model", name: str, scope: Mapping[str, Any]) -> float:
+    control = model.controls[name]
+    lower, upper = evaluate(control.lower, scope), evaluate(control.upper, scope)
+    if np.isfinite(upper - lower):
+        return float(lower + upper) / 2
+    return float(np.clip(scope[name], lower + 1, upper - 1))
+
+
+def _check_limits(model: "Model", name: str, scope: Mapping[str, Any]) -> None:
+    entry = model.names.entries[name]
+    part = model.controls.get(name) or model.states[name]
+    lower = -np.inf if part.min is None else finite_value(part.min, scope, entry)
+    upper = np.inf if part.max is None else finite_value(part.max, scope, entry)
+    if lower > upper:
+        raise entry.error(f"min ({lower:g}) is above max ({upper:g})", "Swap them, or correct one.")
+    fix = "Choose a value within them, or change them."
+    if name in model.states:
+        if not lower <= scope[name] <= upper:
+            raise entry.error(f"the initial value {scope[name]:g} is outside [{lower:g}, {upper:g}]", fix)
+        return
+    control = model.controls[name]
+    finite_value(control.baseline, scope, entry)
+    if control.fixed is not None:
+        value = finite_value(control.fixed, scope, entry)
+        steady = all(model.names.depends_on(bound) <= CONSTANT for bound in filter(None, (part.min, part.max)))
+        if steady and not lower <= value <= upper:
+            raise entry["fixed"].error(f"{name} = {value:g} is outside its bounds [{lower:g}, {upper:g}]", fix)
+    for key, limit in (("hold", control.hold), ("max_rate", control.max_rate)):
+        if limit is not None and finite_value(limit, scope, entry[key]) <= 0:
+            raise entry[key].error(f"{key} must be above zero", "Give a positive value, or leave it out.")
+    if control.hold and model.time.end - model.time.start > MAX_BREAKPOINTS * evaluate(control.hold, scope):
+        raise entry["hold"].error(f"over the limit of {MAX_BREAKPOINTS:,} periods", "Hold the control for longer.")

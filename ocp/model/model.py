@@ -1,0 +1,298 @@
+"""The model: one immutable, validated form that every later stage consumes."""
+
+import copy
+import hashlib
+import json
+import os
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any, Self
+
+import numpy as np
+
+from ocp.errors import InputError, Place, printable, shorten, suggest
+from ocp.files.entries import Entry
+from ocp.files.shipped import locate
+from ocp.model import checks, sources
+from ocp.model.expression import (
+    COMPARISONS,
+    NUMPY,
+    TIME,
+    Algebra,
+    Call,
+    Expr,
+    Name,
+    add,
+    evaluate,
+    names_in,
+    negative,
+    totals_in,
+    walk,
+)
+from ocp.model.names import ANYTHING, CONSTANT, OF_TIME, Names, in_order
+from ocp.model.parser import canonical
+from ocp.model.parts import Horizon
+from ocp.model.reading import Reader, inline_outcomes, read_expression
+
+_SETTABLE = {"parameters": "value", "states": "initial", "controls": "fixed", "definitions": "value"}
+
+
+class Model:
+    """An epidemic model, with or without an optimal control problem.
+
+    The keywords are the tables of a model file: `Model(time=..., states=..., flows=...)`.
+    A model never changes; `with_values` and `extend` return new ones.
+    """
+
+    def __init__(self, **tables: Any) -> None:
+        self._build(sources.gather(Entry(tables), Path()))
+
+    @classmethod
+    def _from_entry(cls, root: Entry) -> Self:
+        model = cls.__new__(cls)
+        model._build(root)
+        return model
+
+    def _build(self, root: Entry) -> None:
+        reader = Reader(root)
+        self._root = root
+        self.name = root["name"].text("model")
+        self.description = root["description"].text("")
+        self.source = root["source"].text("")
+        self.parameters = MappingProxyType(reader.formulas("parameters"))
+        self.states = MappingProxyType(reader.states())
+        self.controls = MappingProxyType(reader.controls())
+        self.series = MappingProxyType(reader.series())
+        self.definitions = MappingProxyType(reader.formulas("definitions"))
+        self.flows = MappingProxyType(reader.flows())
+        self.equations = MappingProxyType(reader.state_formulas("equations"))
+        self.noise = MappingProxyType(reader.state_formulas("noise"))
+        self.epidemic = reader.epidemic(self.flows)
+        self.outcomes = MappingProxyType(reader.outcomes())
+        self.objective = reader.objective(self.outcomes)
+        constraints = reader.constraints(self.outcomes)
+        self.constraints = MappingProxyType({name: pair[0] for name, pair in constraints.items()})
+        self._constraint_entries = {name: pair[1] for name, pair in constraints.items()}
+
+        formulas = {name: definition.expr for name, definition in self.definitions.items()}
+        formulas |= {name: flow.rate for name, flow in self.flows.items()}
+        #: Definitions and flow rates, each after those that it uses.
+        self.formulas = MappingProxyType(in_order(formulas, reader.entries))
+        self.names = Names(reader.entries, self.formulas)
+        #: The right-hand side of each state, in terms of flow names and its equation.
+        self.dynamics = MappingProxyType(self._sum_dynamics())
+        checks.check_names(self)
+        self._settle_numbers()
+        checks.check_start(self)
+        self._frozen = True
+
+    def _sum_dynamics(self) -> dict[str, Expr]:
+        terms: dict[str, list[Expr]] = {name: [] for name in self.states}
+        for name, flow in self.flows.items():
+            if flow.target:
+                terms[flow.target].append(Name(name))
+            if flow.origin:
+                terms[flow.origin].append(negative(Name(name)))
+        for name, equation in self.equations.items():
+            terms[name].append(equation.expr)
+        for name, found in terms.items():
+            if not found:
+                raise self.names.entries[name].error(
+                    f"the state '{name}' has no dynamics",
+                    "Give it a flow or an entry in [equations]; a constant belongs in [parameters].",
+                )
+        return {name: add(*found) for name, found in terms.items()}
+
+    def _settle_numbers(self) -> None:
+        constants = {name: parameter.expr for name, parameter in self.parameters.items()}
+        constants |= {name: state.initial for name, state in self.states.items()}
+        constants |= {n: e for n, e in self.formulas.items() if self.names.kinds[n] <= CONSTANT | {"state"}}
+        #: Parameters, initial values and the formulas of them, each after those that it uses.
+        self.constants = MappingProxyType(in_order(constants, self.names.entries))
+        scope: dict[str, Any] = {}
+        for name, expr in self.constants.items():
+            scope[name] = checks.finite_value(expr, scope, self.names.entries[name])
+        self.values = MappingProxyType({name: float(scope[name]) for name in self.parameters})
+        self.initial = MappingProxyType({name: float(scope[name]) for name in self.states})
+        self.time = self._read_horizon(scope)
+
+    def _read_horizon(self, scope: Mapping[str, Any]) -> Horizon:
+        table = self._root["time"].only("start", "end", "unit")
+        start, end = table["start"], table["end"]
+        limits = (end.only("min", "max")["min"], end["max"]) if end.is_table else (end, end)
+        entries = (start if start.given else Entry(0), *limits)
+        #: The start, the earliest end and the latest end, as written.
+        self.time_limits = tuple(self._expression(entry, CONSTANT) for entry in entries)
+        first, earliest, last = (
+            float(checks.finite_value(expr, scope, entry))
+            for expr, entry in zip(self.time_limits, entries, strict=True)
+        )
+        if earliest > last:
+            raise end.error(f"min ({earliest:g}) is above max ({last:g})", "Swap them, or correct one.")
+        if earliest < first or last <= first:
+            raise end.error(f"the end ({earliest:g}) is not after the start ({first:g})", "Choose a later end.")
+        return Horizon(first, last, max(earliest, first + 1e-6 * (last - first)), table["unit"].text(""))
+
+    def _expression(self, entry: Entry, allowed: frozenset[str]) -> Expr:
+        expr = read_expression(entry, self.names.entries)
+        self.names.check(expr, entry, allowed)
+        return expr
+
+    def expression(self, text: str | Entry) -> Expr:
+        """Parse and check an expression that has a value at each instant, such as `I + A`."""
+        return self._expression(text if isinstance(text, Entry) else Entry(text), ANYTHING)
+
+    def total(self, text: str | Entry) -> Expr:
+        """Parse and check an expression of a whole run, such as `peak(I)` or an outcome's name."""
+        entry = text if isinstance(text, Entry) else Entry(text)
+        if isinstance(entry.value, str) and entry.value in self.outcomes:
+            return self.outcomes[entry.value].expr
+        outcomes = {name: o.expr for name, o in self.outcomes.items() if name not in self.names.entries}
+        expr = inline_outcomes(read_expression(entry, self.names.entries), outcomes, entry)
+        self.names.check_total(expr, entry)
+        return expr
+
+    def entry(self, table: str, name: str) -> Entry:
+        """Where `name` stands in `table`, for an error that points to it."""
+        if table == "constraints" and name in self._constraint_entries:
+            return self._constraint_entries[name]
+        return self._root[table][name]
+
+    def start_values(self, given: Mapping[str, Any], algebra: Algebra = NUMPY) -> dict[str, Any]:
+        """Every parameter and initial value, with `given` ones replaced and those that depend on them following."""
+        scope: dict[str, Any] = {}
+        for name, expr in self.constants.items():
+            scope[name] = given[name] if name in given else evaluate(expr, scope, algebra)
+        return {name: scope[name] for name in (*self.parameters, *self.states)}
+
+    def scope(self, given: Mapping[Any, Any], algebra: Algebra = NUMPY) -> dict[Any, Any]:
+        """Complete `given` (parameters, states and `t`) with definitions and flows.
+
+        Controls that are not given rest at their baselines. Series that are not given are read at
+        `t`, which must then be a number or an array.
+        """
+        scope = dict(given)
+        if algebra is NUMPY:
+            scope = {key: np.float64(v) if isinstance(v, int | float) else v for key, v in scope.items()}
+        for name, series in self.series.items():
+            if name not in scope:
+                scope[name] = series.at(scope[TIME])
+        for name, expr in self.formulas.items():
+            if name not in scope and self.names.kinds[name] <= OF_TIME:
+                scope[name] = evaluate(expr, scope, algebra)
+        for name, control in self.controls.items():
+            if name not in scope:
+                scope[name] = evaluate(control.resting, scope, algebra)
+        for name, expr in self.formulas.items():
+            if name not in scope:
+                scope[name] = evaluate(expr, scope, algebra)
+        return scope
+
+    def running_expressions(self) -> Iterator[Expr]:
+        """Everything that is computed along a run or at its end."""
+        yield from (expr for expr, _ in checks.instant_expressions(self))
+        for expr, _ in checks.total_expressions(self):
+            yield from (total.args[0] for total in totals_in(expr) if total.op == "final")
+        for control in self.controls.values():
+            yield from (control.lower, control.upper, control.resting)
+        for state in self.states.values():
+            yield from filter(None, (state.min, state.max))
+
+    @cached_property
+    def switches(self) -> tuple[Call, ...]:
+        """The comparisons, `abs`, `min` and `max` whose value changes along a run."""
+        found = {
+            node: None
+            for expr in self.running_expressions()
+            for node in walk(expr)
+            if isinstance(node, Call) and (node.op in COMPARISONS or node.op in ("abs", "min", "max"))
+        }
+        return tuple(node for node in found if self.names.depends_on(node) - CONSTANT)
+
+    @cached_property
+    def time_conditions(self) -> tuple[Call, ...]:
+        """The comparisons that time alone decides. They are constant between breakpoints."""
+        return tuple(n for n in self.switches if n.op in COMPARISONS and self.names.depends_on(n) <= OF_TIME)
+
+    def uses(self, expr: Expr) -> set[str]:
+        """The names that `expr` uses, directly or through definitions and flows."""
+        used = set(names_in(expr))
+        for name in reversed(list(self.formulas)):
+            if name in used:
+                used.update(names_in(self.formulas[name]))
+        return used
+
+    def with_values(self, values: Mapping[str, float | str] | None = None, /, **more: float | str) -> Self:
+        """Set parameters, initial values or definitions, or hold controls constant."""
+        changes: dict[str, dict[str, Any]] = {}
+        settable = [name for name, entry in self.names.entries.items() if entry.key[0] in _SETTABLE]
+        for name, value in {**(values or {}), **more}.items():
+            place = Place(entry=f"setting {name}")
+            if canonical(name) not in settable:
+                cause = f"'{shorten(name)}' is not a parameter, state, control or definition of {self.name}"
+                raise InputError(cause, suggest(name, settable), place)
+            if value is None or isinstance(value, bool):
+                raise InputError(f"expected a number or an expression, but found {value}", "", place)
+            table = str(self.names.entries[canonical(name)].key[0])
+            changes.setdefault(table, {})[name] = {_SETTABLE[table]: value}
+        return self._changed(changes, f"values set on {self.name}")
+
+    def extend(self, **tables: Any) -> Self:
+        """Override or add entries, as a file that `extends` this model does."""
+        return self._changed(tables, f"changes to {self.name}")
+
+    def _changed(self, tables: Mapping[str, Any], label: str) -> Self:
+        changes = sources.gather(Entry(tables, file=label), Path())
+        merged = sources.merge(self._root, changes)
+        return self._from_entry(Entry(merged.value, (), merged.places, self._root.file))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The model's tables, complete in themselves and fit for JSON: `Model(**model.to_dict())` is equal."""
+        tables = copy.deepcopy(self._root.value)
+        for table in ("states", "controls"):
+            for entry in tables.get(table, {}).values():
+                for key in ("min", "max") if isinstance(entry, dict) else ():
+                    if entry.get(key) in (-np.inf, np.inf):
+                        del entry[key]
+        return tables
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A checksum of everything in the model, series data included."""
+        return hashlib.sha256(json.dumps(self.to_dict(), default=str).encode()).hexdigest()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if "_frozen" in self.__dict__:
+            raise AttributeError("a model cannot be changed; use with_values() or extend() to get a new one")
+        super().__setattr__(name, value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self.fingerprint == other.fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._from_entry, (self._root,)
+
+    def __repr__(self) -> str:
+        end = f"{self.time.earliest_end:g}..{self.time.end:g}" if self.time.is_free else f"{self.time.end:g}"
+        lines = [
+            f"Model '{self.name}', t from {self.time.start:g} to {end}",
+            "  states: " + ", ".join(f"{name} = {value:g}" for name, value in self.initial.items()),
+            "  controls: " + (", ".join(self.controls) or "none"),
+            "  parameters: " + (", ".join(f"{name} = {value:g}" for name, value in self.values.items()) or "none"),
+        ]
+        return printable("\n".join(shorten(line, 400) for line in lines))
+
+
+ModelSource = Model | str | os.PathLike[str]
+
+
+def load(source: ModelSource, beside: Path | None = None) -> Model:
+    """Load a shipped model by name, or a model file by path (relative to `beside`, if given)."""
+    if isinstance(source, Model):
+        return source
+    return Model._from_entry(sources.read_file(locate("model", source, beside)))

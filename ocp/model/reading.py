@@ -1,0 +1,230 @@
+"""From a model's tables to its parts: shapes, keys and names. `checks` then tests their meaning."""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping
+from itertools import pairwise
+from typing import Any, Literal, TypeVar
+
+from ocp.errors import InputError, shorten, suggest
+from ocp.files.entries import Entry
+from ocp.model.expression import TIME, ZERO, Call, Expr, Name, Number, add, substitute
+from ocp.model.parser import KEYWORDS, canonical, parse
+from ocp.model.parts import Constraint, Control, Epidemic, Flow, Formula, Objective, Series, State
+
+FORMAT_VERSION = 1
+MAX_STATES = 2_000
+MAX_NAMES = 50_000
+MAX_SERIES_POINTS = 100_000
+
+NAMING_TABLES = ("parameters", "states", "controls", "series", "definitions", "flows")
+TABLES = ("time", *NAMING_TABLES, "equations", "noise", "epidemic", "objective", "constraints", "outcomes")
+TEXTS = ("name", "description", "source")
+WORDS = ("description", "unit", "source")
+# The key that a bare value stands for, as in `beta = 0.5` for `beta = { value = 0.5 }`.
+MAIN_KEYS = {
+    **dict.fromkeys(("parameters", "definitions", "equations", "noise", "outcomes", "constraints"), "value"),
+    "states": "initial",
+}
+
+_NAME = re.compile(r"[^\W\d]\w*")
+_RELATIONS = {"<": "<=", "<=": "<=", ">": ">=", ">=": ">=", "==": "=="}
+Part = TypeVar("Part")
+
+
+def read_expression(entry: Entry, declared: Iterable[str] = ()) -> Expr:
+    """A number or an expression. `pi` is the constant unless the model declares that name itself."""
+    if not isinstance(entry.value, str):
+        if not entry.given or entry.is_table or isinstance(entry.value, bool | list):
+            raise entry.expected("a number or an expression in quotes")
+        return Number(entry.number())
+    try:
+        expr = parse(entry.value)
+    except InputError as error:
+        raise error.at(entry.place) from None
+    constants = [name for name in ("pi", "π") if name in entry.value and name not in declared]
+    return substitute(expr, dict.fromkeys(constants, Call("pi", ()))) if constants else expr
+
+
+def _words(entry: Entry) -> dict[str, Any]:
+    return {word: entry[word].text() for word in WORDS if word in entry.value} if entry.is_table else {}
+
+
+class Reader:
+    """Reads each table of one model. `entries` keeps where every name was declared."""
+
+    def __init__(self, root: Entry) -> None:
+        self.root = root.only(*TEXTS, "format_version", *TABLES)
+        if root["format_version"].integer(FORMAT_VERSION, least=1) > FORMAT_VERSION:
+            raise root["format_version"].error("the file is for a newer epiocp", "Upgrade epiocp.")
+        self.entries: dict[str, Entry] = {}
+        for table in NAMING_TABLES:
+            limit = MAX_STATES if table == "states" else MAX_NAMES
+            if root[table].is_table and len(root[table].value) > limit:
+                raise root[table].error(f"over the limit of {limit:,} {table}", "Use fewer of them.")
+            for name, entry in root[table].items():
+                self._declare(canonical(name), entry)
+        self._states = [name for name, entry in self.entries.items() if entry.key[0] == "states"]
+        if not self._states:
+            raise root["states"].error("the model has no states", "Add [states] with initial values: S = 0.99.")
+
+    def _declare(self, name: str, entry: Entry) -> None:
+        if not _NAME.fullmatch(name):
+            raise entry.error(
+                f"'{shorten(name)}' cannot be used in expressions",
+                "A name is a letter followed by letters, digits or underscores.",
+            )
+        if name == TIME or name in KEYWORDS:
+            raise entry.error(f"the name '{name}' belongs to the model language", "Choose another name.")
+        if name in self.entries:
+            raise entry.error(f"'{name}' is already declared at {self.entries[name].place}", "Rename one of them.")
+        self.entries[name] = entry
+
+    def expression(self, entry: Entry) -> Expr:
+        return read_expression(entry, self.entries)
+
+    def _optional(self, entry: Entry, no_limit: float | None = None) -> Expr | None:
+        absent = not entry.given or (isinstance(entry.value, float) and entry.value == no_limit)
+        return None if absent else self.expression(entry)
+
+    def _table(self, table: str, read: Callable[[Entry], Part]) -> dict[str, Part]:
+        return {canonical(name): read(entry) for name, entry in self.root[table].items()}
+
+    def _state_name(self, name: str, entry: Entry) -> str:
+        if canonical(name) not in self._states:
+            raise entry.error(f"'{shorten(name)}' is not a state", suggest(name, self._states, "states"))
+        return canonical(name)
+
+    def _formula(self, entry: Entry) -> Formula:
+        value = entry.only("value", *WORDS)["value"] if entry.is_table else entry
+        return Formula(self.expression(value), **_words(entry))
+
+    def formulas(self, table: str) -> dict[str, Formula]:
+        return self._table(table, self._formula)
+
+    def state_formulas(self, table: str) -> dict[str, Formula]:
+        return {self._state_name(name, entry): self._formula(entry) for name, entry in self.root[table].items()}
+
+    def outcomes(self) -> dict[str, Formula]:
+        """Outcomes, with references to earlier ones spelt out."""
+        outcomes: dict[str, Formula] = {}
+        for name, entry in self.root["outcomes"].items():
+            outcomes[name] = Formula(self._inline(self._formula(entry).expr, outcomes, entry), **_words(entry))
+        return outcomes
+
+    def _inline(self, expr: Expr, outcomes: Mapping[str, Formula], entry: Entry) -> Expr:
+        return inline_outcomes(expr, {n: o.expr for n, o in outcomes.items() if n not in self.entries}, entry)
+
+    def states(self) -> dict[str, State]:
+        def read(entry: Entry) -> State:
+            if not entry.is_table:
+                return State(self.expression(entry))
+            entry.only("initial", "min", "max", *WORDS)
+            return State(self.expression(entry["initial"]), *self._bounds(entry), **_words(entry))
+
+        return self._table("states", read)
+
+    def _bounds(self, entry: Entry) -> tuple[Expr | None, Expr | None]:
+        return self._optional(entry["min"], -math.inf), self._optional(entry["max"], math.inf)
+
+    def controls(self) -> dict[str, Control]:
+        def read(entry: Entry) -> Control:
+            if not entry.is_table:
+                raise entry.expected("a table such as { min = 0, max = 1 }")
+            entry.only("min", "max", "baseline", "fixed", "hold", "max_rate", *WORDS)
+            extras = [self._optional(entry[key]) for key in ("fixed", "hold", "max_rate")]
+            baseline = self._optional(entry["baseline"]) or ZERO
+            return Control(*self._bounds(entry), baseline, *extras, **_words(entry))
+
+        return self._table("controls", read)
+
+    def flows(self) -> dict[str, Flow]:
+        def read(entry: Entry) -> Flow:
+            if not entry.is_table:
+                raise entry.expected('a table such as { from = "I", to = "R", rate = "gamma*I" }')
+            entry.only("from", "to", "rate", *WORDS)
+            ends = (entry["from"], entry["to"])
+            origin, target = (self._state_name(end.text(), end) if end.given else None for end in ends)
+            if origin == target:
+                raise entry.error("the flow moves nothing", "Give 'from', 'to' or both, naming different states.")
+            return Flow(origin, target, self.expression(entry["rate"]), **_words(entry))
+
+        return self._table("flows", read)
+
+    def series(self) -> dict[str, Series]:
+        def read(entry: Entry) -> Series:
+            entry.only("t", "value", "interpolation", "file", *WORDS)
+            times, values = ([item.number() for item in entry[key].elements()] for key in ("t", "value"))
+            if not times or len(times) != len(values):
+                raise entry.error(
+                    f"'t' has {len(times)} points and 'value' has {len(values)}",
+                    "Give one value for each time (with decimal points, not commas), or a 'file'.",
+                )
+            if len(times) > MAX_SERIES_POINTS:
+                raise entry.error(f"over the limit of {MAX_SERIES_POINTS:,} points", "Use fewer points.")
+            for earlier, later in pairwise(times):
+                if later <= earlier:
+                    raise entry["t"].error(f"the time {later:g} follows {earlier:g}", "List each time once, in order.")
+            interpolation = entry["interpolation"].choice(("step", "linear"), "linear")
+            return Series(tuple(times), tuple(values), interpolation, **_words(entry))
+
+        return self._table("series", read)
+
+    def objective(self, outcomes: Mapping[str, Formula]) -> Objective | None:
+        table = self.root["objective"].only("minimize", "maximize", *WORDS)
+        if not table.given:
+            return None
+        if table["minimize"].given == table["maximize"].given:
+            raise table.error("give exactly one of 'minimize' and 'maximize'", 'Write minimize = "integral(...)".')
+        sense: Literal["minimize", "maximize"] = "minimize" if table["minimize"].given else "maximize"
+        return Objective(sense, self._inline(self.expression(table[sense]), outcomes, table), **_words(table))
+
+    def constraints(self, outcomes: Mapping[str, Formula]) -> dict[str, tuple[Constraint, Entry]]:
+        """Constraints by name; `a <= x <= b` gives two, `name.1` and `name.2`."""
+        constraints = {}
+        for name, entry in self.root["constraints"].items():
+            expr = self._inline(self._formula(entry).expr, outcomes, entry)
+            tests = expr.args if isinstance(expr, Call) and expr.op == "and" else (expr,)
+            for number, test in enumerate(tests, 1):
+                if not isinstance(test, Call) or test.op not in _RELATIONS:
+                    raise entry.error("a constraint needs <=, >= or ==", 'Write it like "I <= 0.1".')
+                label = name if len(tests) == 1 else f"{name}.{number}"
+                if label in constraints:
+                    raise entry.error(f"two constraints are called '{label}'", "Rename one of them.")
+                left, right = test.args
+                constraints[label] = Constraint(left, _RELATIONS[test.op], right, **_words(entry)), entry
+        return constraints
+
+    def epidemic(self, flows: Mapping[str, Flow]) -> Epidemic:
+        table = self.root["epidemic"].only("infected", "new_infections", "disease_free")
+        infected = tuple(dict.fromkeys(self._state_name(e.text(), e) for e in table["infected"].elements()))
+
+        def by_state(entries: Entry) -> dict[str, Expr]:
+            return {self._state_name(name, entry): self.expression(entry) for name, entry in entries.items()}
+
+        if table["new_infections"].is_table:
+            return Epidemic(infected, by_state(table["new_infections"]), by_state(table["disease_free"]))
+        arrivals: dict[str, list[Expr]] = {}
+        for entry in table["new_infections"].elements():
+            name = canonical(entry.text())
+            target = flows[name].target if name in flows else None
+            if target is None:
+                raise entry.error(f"'{name}' is not a flow into a state", suggest(name, flows, "flows"))
+            arrivals.setdefault(target, []).append(Name(name))
+        new_infections = {state: add(*terms) for state, terms in arrivals.items()}
+        return Epidemic(infected, new_infections, by_state(table["disease_free"]))
+
+
+def inline_outcomes(expr: Expr, outcomes: Mapping[str, Expr], entry: Entry) -> Expr:
+    """Spell out the outcomes that `expr` names, refusing chains that grow without bound."""
+    if not outcomes:
+        return expr
+    expanded = substitute(expr, outcomes)
+    level = [expanded]
+    for _ in range(200):
+        level = [arg for node in level if isinstance(node, Call) for arg in node.args]
+        if not level:
+            return expanded
+        if len(level) > 200_000:
+            break
+    raise entry.error("outcomes build on each other too deeply", "Write this one out directly.")

@@ -1,0 +1,107 @@
+"""Gathers a model's tables from its files: `extends`, overrides, and series read from data files."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ocp.errors import InputError, Place
+from ocp.files.entries import Entry
+from ocp.files.shipped import locate
+from ocp.files.toml import read_toml
+from ocp.model.parser import canonical
+from ocp.model.reading import MAIN_KEYS, NAMING_TABLES, TABLES, TEXTS, WORDS
+
+MAX_EXTENDS = 20
+_DEEPEST_TABLE = 6
+
+
+def read_file(path: Path, ancestors: tuple[str, ...] = ()) -> Entry:
+    root = read_toml(path)
+    root.value.setdefault("name", path.stem)
+    return gather(root, path.parent, (*ancestors, os.path.realpath(path)))
+
+
+def gather(root: Entry, folder: Path, ancestors: tuple[str, ...] = ()) -> Entry:
+    """The tables of `root`, complete in themselves: nothing in the result refers to another file."""
+    root = replace(root, value=_copied(root.value, root)).only(*TEXTS, "format_version", "extends", *TABLES)
+    for name, entry in root["series"].items():
+        if entry.is_table and entry["file"].given:
+            root.value["series"][name] = _series_from_file(entry, folder)
+    extends = root["extends"]
+    if not extends.given:
+        return root
+    del root.value["extends"]
+    try:
+        path = locate("model", extends.text(), folder)
+    except InputError as error:
+        raise error.at(extends.place) from None
+    if os.path.realpath(path) in ancestors:
+        raise extends.error(f"circular 'extends': {path} leads back to this file", "Extend another model.")
+    if len(ancestors) > MAX_EXTENDS:
+        raise extends.error(f"over the limit of {MAX_EXTENDS} files in a chain", "Merge some of them.")
+    return merge(read_file(path, ancestors), root)
+
+
+def _series_from_file(entry: Entry, folder: Path) -> dict[str, Any]:
+    from ocp.tables.series import read_series
+
+    kept = {key: entry[key].value for key in ("interpolation", *WORDS) if entry[key].given}
+    times, values = read_series(entry, folder, other_keys=("interpolation", *WORDS))
+    return {"t": list(map(float, times)), "value": list(map(float, values)), **kept}
+
+
+def _copied(value: Any, root: Entry, depth: int = 0) -> Any:
+    """A copy in plain types, so that the caller's later edits cannot reach the model."""
+    if depth > _DEEPEST_TABLE:
+        raise root.error("tables are nested too deeply", "See the model format for the keys that exist.")
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _copied(item, root, depth + 1) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple | range):
+        return [_copied(item, root, depth + 1) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def merge(base: Entry, changes: Entry) -> Entry:
+    """Override entries of `base`, key by key. `name = false` removes an entry."""
+    tables = {key: dict(value) if isinstance(value, dict) else value for key, value in base.value.items()}
+    places = {**base.places, **changes.places}
+    spelling = {
+        (table, canonical(name)): name for table in TABLES for name, _ in base[table].items()
+    }  # fmt: skip
+    for table, entries in changes.items():
+        if table not in TABLES or table == "objective":
+            tables[table] = entries.value
+            continue
+        for name, entry in entries.items():
+            # A parameter may become a series, a definition or a control, and so on.
+            for other in NAMING_TABLES if table in NAMING_TABLES else ():
+                if other != table and (other, canonical(name)) in spelling and not changes[other][name].given:
+                    tables[other].pop(spelling[other, canonical(name)], None)
+            key = spelling.get((table, canonical(name)), name)
+            merged = tables.setdefault(table, {})
+            if entry.value is False:
+                if key not in merged:
+                    raise entry.error(f"there is no '{name}' to remove", "Check the name, or delete this line.")
+                del merged[key]
+            else:
+                merged[key] = _merged_entry(table, merged.get(key), entry.value)
+                places[table, key] = replace(entry.place, entry=None) if changes.places else Place(changes.file)
+    return Entry(tables, (), places, changes.file or base.file)
+
+
+def _merged_entry(table: str, old: Any, new: Any) -> Any:
+    if old is None or table in ("time", "epidemic"):
+        return new
+    if table in MAIN_KEYS:
+        if not isinstance(old, dict) and not isinstance(new, dict):
+            return new
+        old, new = (part if isinstance(part, dict) else {MAIN_KEYS[table]: part} for part in (old, new))
+    if not (isinstance(old, dict) and isinstance(new, dict)):
+        return new
+    # The old source vouched for the old value only.
+    kept = {key: item for key, item in old.items() if key != "source" or MAIN_KEYS.get(table) not in new}
+    return {key: item for key, item in {**kept, **new}.items() if item is not False}

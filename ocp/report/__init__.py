@@ -1,0 +1,1 @@
+"""Figures, LaTeX, HTML and terminal tables."""

@@ -1,0 +1,30 @@
+"""A deterministic run."""
+
+from typing import TYPE_CHECKING
+
+from ocp.files.output import csv_text
+from ocp.report.blocks import Block, Text, value_table
+from ocp.simulation.trajectory import Trajectory
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def describe(run: Trajectory) -> list[Block]:
+    blocks: list[Block] = [Text(f"{run.model.name}: simulated to t = {run.end_time:g}", "heading")]
+    if run.objective is not None:
+        blocks.append(Text(f"Objective under this policy: {run.objective:.9g}"))
+    if run.model.noise:
+        blocks.append(Text("This run leaves out the model's noise; --paths N includes it.", "warning"))
+    return [*blocks, *value_table("Final state", run.final_state), *value_table("Outcomes", run.outcomes)]
+
+
+def figures(run: Trajectory) -> dict[str, "Figure"]:
+    from ocp.report.figures.trajectories import run_figure
+
+    return {"simulation": run_figure(run)}
+
+
+def files(run: Trajectory) -> dict[str, str | bytes]:
+    table = run.table()
+    return {"trajectory.csv": csv_text(table, zip(*table.values(), strict=True))}

@@ -1,0 +1,1 @@
+"""The model as CasADi functions; ODE, SDE and batch integration."""

@@ -1,0 +1,121 @@
+"""Piecewise polynomials: the one form in which trajectories and policies pass between methods."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ocp.model.parts import Array
+
+
+@lru_cache(maxsize=64)
+def interpolation_matrix(nodes: tuple[float, ...]) -> Array:
+    """Maps values at `nodes` to the coefficients of 1, τ, τ², ... of the polynomial through them."""
+    return np.linalg.inv(np.vander(nodes, increasing=True))
+
+
+def lagrange(nodes: ArrayLike, points: ArrayLike) -> Array:
+    """Maps values at `nodes` to the values of their polynomial at `points`."""
+    matrix = interpolation_matrix(tuple(np.ravel(nodes)))
+    return np.vander(np.ravel(points).astype(float), len(matrix), increasing=True) @ matrix
+
+
+def subdivide(edges: Array, parts: ArrayLike) -> Array:
+    """Split each interval of `edges` into its number of equal `parts`."""
+    counts = np.broadcast_to(np.asarray(parts).astype(int), len(edges) - 1)
+    owner = np.repeat(np.arange(len(counts)), counts)
+    rank = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+    return np.append(edges[owner] + np.diff(edges)[owner] * rank / counts[owner], edges[-1])
+
+
+def at_least(edges: Array, count: int) -> Array:
+    """Subdivide `edges` until no interval is longer than a `count`-th of the whole."""
+    return subdivide(edges, np.maximum(np.ceil(np.diff(edges) * count / (edges[-1] - edges[0]) - 1e-9), 1))
+
+
+@dataclass(frozen=True)
+class Steps:
+    """The same fractions of every interval of a grid. At an edge, each takes its own interval's side."""
+
+    edges: Array
+    fractions: Array
+
+    @property
+    def widths(self) -> Array:
+        return np.diff(self.edges)
+
+    @property
+    def times(self) -> Array:
+        return self.edges[:-1, None] + self.widths[:, None] * self.fractions
+
+    @property
+    def inside(self) -> Array:
+        """The middle of each interval, as a column."""
+        return (self.edges[:-1, None] + self.edges[1:, None]) / 2
+
+
+@dataclass(frozen=True)
+class Piecewise:
+    """Vector-valued: `coefficients[piece, power, component]`, in τ from 0 to 1 on each piece."""
+
+    edges: Array
+    coefficients: Array
+
+    @classmethod
+    def through(cls, edges: Array, nodes: ArrayLike, values: Array) -> Self:
+        """Interpolate `values[piece, node, component]`. Constants stay exact."""
+        first = values[:, :1]
+        coefficients = interpolation_matrix(tuple(np.ravel(nodes))) @ (values - first)
+        coefficients[:, :1] += first
+        return cls(edges, coefficients)
+
+    @classmethod
+    def constant(cls, edges: ArrayLike, values: ArrayLike) -> Self:
+        """`values[piece, component]`, constant on each piece."""
+        return cls(np.asarray(edges, float), np.asarray(values, float)[:, None, :])
+
+    @classmethod
+    def hermite(cls, edges: Array, left: Array, right: Array, left_slope: Array, right_slope: Array) -> Self:
+        widths = np.diff(edges)[:, None]
+        rise, first, last = right - left, left_slope * widths, right_slope * widths
+        return cls(edges, np.stack([left, first, 3 * rise - 2 * first - last, first + last - 2 * rise], axis=1))
+
+    def piece(self, times: ArrayLike) -> Any:
+        return np.searchsorted(self.edges[1:-1], np.asarray(times), side="right")
+
+    def __call__(self, times: ArrayLike, inside: ArrayLike | None = None) -> Array:
+        """The value at each time, along a new last axis; at an edge, on the side of the time `inside`."""
+        times = np.asarray(times, float)
+        piece = self.piece(times if inside is None else inside)
+        start = self.edges[piece]
+        tau = np.minimum(np.maximum((times - start) / (self.edges[piece + 1] - start), 0), 1)
+        coefficients = self.coefficients[piece]
+        powers = np.empty((*tau.shape, coefficients.shape[-2]))
+        powers[..., 0] = 1
+        for power in range(1, powers.shape[-1]):
+            powers[..., power] = powers[..., power - 1] * tau
+        if tau.ndim == 2 and np.shape(piece) == (len(tau), 1):
+            return powers @ coefficients[:, 0]
+        return np.einsum("...k,...kc->...c", powers, coefficients)
+
+    def on(self, steps: Steps) -> Array:
+        return self(steps.times, steps.inside)
+
+    def components(self, which: slice | list[int]) -> Self:
+        return type(self)(self.edges, self.coefficients[:, :, which])
+
+    def derivative(self) -> Self:
+        powers = np.arange(1, self.coefficients.shape[1])[:, None]
+        return type(self)(self.edges, self.coefficients[:, 1:] * powers / np.diff(self.edges)[:, None, None])
+
+    def record(self) -> dict[str, Any]:
+        return {"edges": self.edges, "coefficients": self.coefficients}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Self:
+        edges, coefficients = (np.array(record[key], float) for key in ("edges", "coefficients"))
+        if coefficients.ndim != 3 or edges.shape != (len(coefficients) + 1,) or not np.all(np.diff(edges) > 0):
+            raise ValueError("the pieces of a curve do not match its edges")
+        return cls(edges, coefficients)

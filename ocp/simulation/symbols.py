@@ -1,0 +1,110 @@
+"""A model's expressions as CasADi symbols, compiled once for all values of its parameters."""
+
+import math
+from collections.abc import Callable, Iterable
+from functools import lru_cache, wraps
+from typing import Any, TypeVar
+
+import casadi as ca
+
+from ocp.model.expression import COMPARISONS, Algebra, Expr, evaluate
+from ocp.model.model import Model
+from ocp.model.timeline import bind_inputs, input_count
+
+CASADI: Algebra = {
+    "number": ca.SX,
+    "pi": lambda: ca.SX(math.pi),
+    "^": ca.power,
+    "abs": ca.fabs,
+    "min": ca.fmin,
+    "max": ca.fmax,
+    "if": ca.if_else,
+    "and": ca.logic_and,
+    "or": ca.logic_or,
+    "not": ca.logic_not,
+    **{name: getattr(ca, name) for name in ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh")},
+    **COMPARISONS,
+}
+
+Built = TypeVar("Built")
+
+
+def column(items: Iterable[Any]) -> ca.SX:
+    """A dense column, which may be empty."""
+    return ca.densify(ca.vertcat(ca.SX(0, 1), *items))
+
+
+def entries(vector: ca.SX) -> list[ca.SX]:
+    return ca.vertsplit(vector) if vector.numel() else []
+
+
+class Symbols:
+    """Time `t`, states `x`, controls `u`, the inputs `q` of `Timeline.inputs`, and the dynamics `f`.
+
+    It serves every model of one structure, so nothing built from it may read `model`'s numbers.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.t = ca.SX.sym("t")
+        self.x = ca.SX.sym("x", len(model.states))
+        self.u = ca.SX.sym("u", len(model.controls))
+        self.q = ca.SX.sym("q", input_count(model))
+        given = bind_inputs(model, entries(self.q), self.t)
+        given |= dict(zip(model.states, entries(self.x), strict=True))
+        given |= dict(zip(model.controls, entries(self.u), strict=True))
+        self.scope = model.scope(given, CASADI)
+        self.f = self.column(model.dynamics.values())
+        self.built: dict[Any, Any] = {}
+
+    def __call__(self, expr: Expr) -> ca.SX:
+        return evaluate(expr, self.scope, CASADI)
+
+    def column(self, exprs: Iterable[Expr]) -> ca.SX:
+        return column(map(self, exprs))
+
+
+class _Structure:
+    """A model compared by its equations alone, not by its numbers."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.key = (
+            tuple(model.parameters),
+            tuple((name, state.min, state.max) for name, state in model.states.items()),
+            tuple((name, series.interpolation) for name, series in model.series.items()),
+            *(tuple(table.items()) for table in (model.controls, model.formulas, model.dynamics)),
+            *(tuple(table.items()) for table in (model.noise, model.constraints, model.outcomes)),
+            model.objective,
+        )
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Structure) and self.key == other.key
+
+
+@lru_cache(maxsize=32)
+def _symbols(structure: _Structure) -> Symbols:
+    return Symbols(structure.model)
+
+
+def symbols_of(model: Model) -> Symbols:
+    return _symbols(_Structure(model))
+
+
+def forget_compiled() -> None:
+    _symbols.cache_clear()
+
+
+def compiled(build: Callable[..., Built]) -> Callable[..., Built]:
+    """Run `build(symbols, *args)` once for each model structure."""
+
+    @wraps(build, updated=())
+    def cached(symbols: Symbols, *args: Any) -> Built:
+        if (build, args) not in symbols.built:
+            symbols.built[build, args] = build(symbols, *args)
+        return symbols.built[build, args]
+
+    return cached

@@ -1,0 +1,203 @@
+"""One run of a model under a policy, and everything that can be read off it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ocp.errors import InputError, printable
+from ocp.model.checks import total_expressions
+from ocp.model.expression import TIME, Call, Expr, evaluate, totals_in
+from ocp.model.model import Model
+from ocp.model.parts import Array
+from ocp.model.timeline import Timeline, distinct, timeline_of
+from ocp.simulation.piecewise import Piecewise, Steps
+from ocp.simulation.policy import Policy
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_REPORTED_POINTS = 501
+
+
+def integrals_of(model: Model) -> list[Call]:
+    """The distinct `integral` terms of the objective, the constraints and the outcomes."""
+    found = (total for expr, _ in total_expressions(model) for total in totals_in(expr))
+    return list(dict.fromkeys(total for total in found if total.op == "integral"))
+
+
+def listing(values: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.7g}" for name, value in values.items())
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Trajectory:
+    """`curve` holds the states, then the running value of each of `integrals_of(model)`."""
+
+    model: Model
+    policy: Policy
+    curve: Piecewise
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        return timeline_of(self.model)
+
+    @property
+    def end_time(self) -> float:
+        return self.policy.end
+
+    @cached_property
+    def states(self) -> Piecewise:
+        return self.curve.components(slice(len(self.model.states)))
+
+    @cached_property
+    def _final(self) -> Array:
+        return self.curve.coefficients[-1].sum(axis=0)
+
+    @property
+    def final_state(self) -> dict[str, float]:
+        return dict(zip(self.model.states, self._final.tolist(), strict=False))
+
+    def scope(self, times: Array, inside: ArrayLike | None = None) -> dict[Any, Any]:
+        """Every name's values at `times`; at a jump, on the side of the time `inside`."""
+        model = self.model
+        given = self.timeline.bound(times, inside)
+        given |= zip(model.states, np.moveaxis(self.states(times, inside), -1, 0), strict=True)
+        given |= zip(model.controls, np.moveaxis(self.policy.values(self.timeline, times, inside), -1, 0), strict=True)
+        with np.errstate(all="ignore"):
+            return model.scope(given)
+
+    def along(self, expr: Expr | str, times: ArrayLike, inside: ArrayLike | None = None) -> Array:
+        """The values of an expression, such as `"I + A"`, at `times`."""
+        expr = self.model.expression(expr) if isinstance(expr, str) else expr
+        with np.errstate(all="ignore"):
+            return np.broadcast_to(evaluate(expr, self.scope(np.asarray(times, float), inside)), np.shape(times))
+
+    @cached_property
+    def _samples(self) -> tuple[Steps, dict[Any, Any]]:
+        steps = Steps(self.curve.edges, np.array([0, 0.5, 1]))
+        return steps, self.scope(steps.times, steps.inside)
+
+    def peak(self, expr: Expr) -> tuple[float, float]:
+        """The largest value of `expr`, between the integrator's steps too, and its time."""
+        steps, scope = self._samples
+        with np.errstate(all="ignore"):
+            left, middle, right = np.broadcast_to(evaluate(expr, scope), steps.times.shape).T
+            # A parabola through each step's three samples says where to look closely.
+            bend, tilt = 2 * (left + right - 2 * middle), 4 * middle - 3 * left - right
+            vertex = np.clip(np.where(bend < 0, -tilt / (2 * bend), right > left), 0, 1)
+            best = np.argsort(left + vertex * (tilt + vertex * bend))[-4:]
+        fractions = np.column_stack([vertex[best], np.tile(np.linspace(0, 1, 33), (len(best), 1))])
+        times = steps.edges[best, None] + steps.widths[best, None] * fractions
+        values = self.along(expr, times, steps.inside[best])
+        index = np.argmax(values)
+        return float(values.flat[index]), float(times.flat[index])
+
+    @cached_property
+    def _totals(self) -> dict[Any, Any]:
+        integrals = dict(zip(integrals_of(self.model), self._final[len(self.model.states) :], strict=True))
+        return self.timeline.scope(self.model.time.start) | integrals
+
+    def total(self, expr: Expr | str) -> float:
+        """The value of an expression of the whole run, such as `"peak(I)"` or an outcome's name."""
+        expr = self.model.total(expr) if isinstance(expr, str) else expr
+        for term in totals_in(expr):
+            if term not in self._totals:
+                self._totals[term] = np.float64(self._term(term))
+        with np.errstate(all="ignore"):
+            return float(evaluate(expr, self._totals))
+
+    def _term(self, term: Call) -> float:
+        if term.op == "peak":
+            return self.peak(term.args[0])[0]
+        if term.op == "final":
+            return float(self.along(term.args[0], self.end_time, self.curve.edges[-2:].mean()))
+        nodes, weights = np.polynomial.legendre.leggauss(5)
+        steps = Steps(self.curve.edges, (nodes + 1) / 2)
+        return float(steps.widths @ self.along(term.args[0], steps.times, steps.inside) @ weights / 2)
+
+    @cached_property
+    def objective(self) -> float | None:
+        return self.total(self.model.objective.expr) if self.model.objective else None
+
+    @cached_property
+    def outcomes(self) -> dict[str, float]:
+        return {name: self.total(outcome.expr) for name, outcome in self.model.outcomes.items()}
+
+    @cached_property
+    def times(self) -> Array:
+        """The times of `to_frame`: an even grid, with the policy's edges and the breakpoints."""
+        start, end = self.model.time.start, self.end_time
+        edges = self.policy.curve.edges if len(self.policy.curve.edges) < 4 * _REPORTED_POINTS else np.empty(0)
+        times = np.concatenate([np.linspace(start, end, _REPORTED_POINTS), edges, self.timeline.edges])
+        return distinct(times, start, end)
+
+    def checked_times(self, time: ArrayLike) -> Array:
+        start, end = self.model.time.start, self.end_time
+        try:
+            times = np.asarray(time, float)
+        except (TypeError, ValueError):
+            raise InputError(f"the time {time!r} is not a number", "Give a number, or a list of them.") from None
+        if not np.all(np.abs(times - (start + end) / 2) <= (end - start) * (0.5 + 1e-9)):
+            raise InputError(f"a time is outside the run, which goes from {start:g} to {end:g}", "Ask within it.")
+        return times
+
+    def at(self, time: ArrayLike) -> dict[str, Any]:
+        """The states, controls, series, definitions and flows at a time, or at an array of times."""
+        times = self.checked_times(time)
+        scope, model = self.scope(times), self.model
+        names = (*model.states, *model.controls, *model.series, *model.definitions, *model.flows)
+        values = {name: np.broadcast_to(scope[name], times.shape) for name in names}
+        return {name: value.copy() if times.ndim else float(value) for name, value in values.items()}
+
+    def table(self, times: ArrayLike | None = None) -> dict[str, Array]:
+        """Columns for `t`, the states and the controls."""
+        times = np.atleast_1d(self.times if times is None else self.checked_times(times))
+        values = self.at(times)
+        return {TIME: times, **{name: values[name] for name in (*self.model.states, *self.model.controls)}}
+
+    def to_frame(self, times: ArrayLike | None = None) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame(self.table(times))
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "model": self.model.name,
+            "objective": self.objective,
+            "end_time": self.end_time,
+            "final_state": self.final_state,
+            "outcomes": self.outcomes,
+        }
+
+    def curves(self) -> dict[str, Any]:
+        return {"policy": self.policy.record(), "states": self.curve.record()}
+
+    @classmethod
+    def from_curves(cls, model: Model, record: dict[str, Any]) -> Self:
+        run = cls(model, Policy.from_record(record["policy"]), Piecewise.from_record(record["states"]))
+        sizes = run.curve.coefficients.shape[2], run.policy.curve.coefficients.shape[2]
+        if sizes != (len(model.states) + len(integrals_of(model)), len(model.controls)):
+            raise ValueError("the curves do not match the model")
+        return run
+
+    def record(self) -> dict[str, Any]:
+        return {**self.to_json(), "model_tables": self.model.to_dict(), "curves": self.curves()}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Self:
+        return cls.from_curves(Model(**record["model_tables"]), record["curves"])
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Run of '{self.model.name}' to t = {self.end_time:g}",
+            f"  final state: {listing(self.final_state)}",
+        ]
+        if self.objective is not None:
+            lines.append(f"  objective: {self.objective:.9g}")
+        if self.outcomes:
+            lines.append(f"  outcomes: {listing(self.outcomes)}")
+        return printable("\n".join(lines))
