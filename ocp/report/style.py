@@ -2,6 +2,7 @@
 
 import io
 import math
+import textwrap
 import warnings
 from collections.abc import Callable
 from functools import wraps
@@ -10,6 +11,7 @@ from typing import Any, ParamSpec, TypeVar
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 from ocp.errors import printable, shorten
 from ocp.model.model import Model
@@ -19,7 +21,7 @@ COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#00
 GREY = "#777777"
 
 _STYLE: dict[Any, Any] = {
-    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=COLORS),
+    "axes.prop_cycle": cycler(color=COLORS),
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.titlesize": 10,
@@ -80,7 +82,9 @@ def time_label(model: Model) -> str:
 
 
 def titled(name: str, description: str, limit: int = 36) -> str:
-    return label(f"{name}: {description}" if description else name, limit)
+    """A name and its description, on at most two lines of `limit` characters."""
+    text = label(f"{name}: {description}" if description else name, 2 * limit)
+    return textwrap.fill(text, limit, max_lines=2, placeholder="…")
 
 
 @styled

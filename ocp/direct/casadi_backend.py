@@ -1,0 +1,231 @@
+"""A layout as a sparse CasADi NLP. Model functions are differentiated once, then mapped over the nodes."""
+
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from ocp.direct.discrete import Discrete, Prices, guessed_prices, snapped
+from ocp.direct.ipopt import Answer
+from ocp.direct.layout import Layout
+from ocp.direct.nlp import Block, PointFunction, assemble
+from ocp.model.parts import Array
+from ocp.optimality.candidate import Multipliers
+from ocp.optimality.formulation import formulation_of
+from ocp.optimality.samples import terminal_of
+from ocp.simulation.piecewise import lagrange
+from ocp.simulation.symbols import Symbols, compiled
+
+
+@compiled
+class _Functions:
+    """With `moving`, the time and the interval's length are variables of a node; without, they are data."""
+
+    def __init__(self, symbols: Symbols, moving: bool) -> None:
+        form, s = formulation_of(symbols), symbols
+        # An integral that the cost only adds up goes straight into the objective; the others need an unknown.
+        weights, ends = ca.gradient(form.cost, form.integrals), ca.vertcat(s.t, s.x, form.integrals, form.peaks)
+        summed = [k for k in range(weights.numel()) if not ca.depends_on(weights[k], ends)]
+        running = sum((weights[k] * form.integrands[k] for k in summed), ca.SX(0))
+        cost = form.cost
+        for k in summed:
+            cost = ca.substitute(cost, form.integrals[k], 0)
+        terminal = ca.vertcat(cost, form.endpoint)
+        self.carried = [k for k in range(weights.numel()) if ca.depends_on(terminal, form.integrals[k])]
+        self.summed = np.isin(self.carried, summed)
+
+        h = ca.SX.sym("h")
+
+        def function(variables: list[ca.SX], outputs: ca.SX) -> PointFunction:
+            timing = [s.t, h]
+            return PointFunction(
+                ca.vertcat(*variables, *timing * moving), ca.vertcat(s.q, *timing * (not moving)), outputs
+            )
+
+        self.node = function([s.x, s.u], h * ca.vertcat(s.f, running, *(form.integrands[k] for k in self.carried)))
+        self.path = function([s.x, s.u], form.paths)
+        self.end = function([s.x, *(form.integrals[k] for k in self.carried), form.peaks], terminal)
+
+
+def _matrix(shape: tuple[int, int], *parts: tuple[Any, Any, Any]) -> Any:
+    """A sparse matrix from groups of (rows, columns, values), each broadcast together."""
+    groups = [[array.ravel() for array in np.broadcast_arrays(*part)] for part in parts]
+    rows, columns, values = (np.concatenate(arrays) for arrays in zip(*groups, strict=True))
+    kept = values != 0
+    return sparse.csc_array((values[kept], (rows[kept].astype(int), columns[kept].astype(int))), shape)
+
+
+class _Numbering:
+    """Hands out consecutive indices, and keeps the scale and the bounds that go with each."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._columns: list[Array] = []
+
+    def take(self, scale: Any, lower: Any, upper: Any, start: Any = 0.0) -> Any:
+        values = np.array(np.broadcast_arrays(scale, lower, upper, start), float)
+        self._columns.append(values.reshape(4, -1))
+        self.count += values[0].size
+        return np.arange(self.count - values[0].size, self.count).reshape(values[0].shape)
+
+    def scaled(self) -> tuple[Array, Array, Array, Array]:
+        scale, lower, upper, start = np.hstack(self._columns)
+        return scale, lower / scale, upper / scale, start / scale
+
+
+class CasadiTranscription:
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self._moving = bool(len(layout.mesh.knots))
+        self._functions = _Functions(layout.problem.form.symbols, self._moving)
+        self._motion = layout.mesh.motion
+        lower, upper, start = self._number_variables()
+        row_lower, row_upper = self._number_rows()
+        blocks = [self._node_block()]
+        if layout.imposed.any():
+            blocks.append(self._path_block())
+        if len(self._ends) or self._functions.end.derivatives[1].nnz_out(0):
+            blocks.append(self._end_block())
+        self.nlp = assemble(
+            self._linear(), blocks, lower=lower, upper=upper, row_lower=row_lower, row_upper=row_upper, start=start
+        )
+
+    def _number_variables(self) -> tuple[Array, Array, Array]:
+        layout, z = self.layout, _Numbering()
+        controls, guess, mesh = layout.controls, layout.guess, layout.mesh
+        self._x = z.take(layout.state_scales, *layout.state_bounds, layout.state_guess)
+        self._c = z.take(layout.sizes.controls[controls.owner], controls.lower, controls.upper, controls.guess)
+        self._shifts = z.take(mesh.span, *(mesh.knot_limits.T - mesh.knots))
+        integrals = guess.integrals[self._functions.carried]
+        self._integrals = z.take(np.where(integrals != 0, np.abs(integrals), 1), -np.inf, np.inf, integrals)
+        peak_rows = [index for index, row in enumerate(layout.problem.rows) if row.peak is not None]
+        self._peaks = z.take(layout.sizes.paths[peak_rows], -np.inf, np.inf, guess.peaks)
+        self._scale, *rest = z.scaled()
+        stride = len(layout.scheme.support) - 1
+        self._support = self._x[stride * np.arange(mesh.count)[:, None] + np.arange(stride + 1)]
+        return rest[0], rest[1], rest[2]
+
+    def _number_rows(self) -> tuple[Array, Array]:
+        layout, g = self.layout, _Numbering()
+        sizes, controls = layout.sizes, layout.controls
+        equations = len(layout.scheme.differences)
+        self._defects = g.take(np.repeat(layout.interval_scales[:, None], equations, axis=1), 0, 0)
+        self._sums = g.take(self._scale[self._integrals], 0, 0)
+        self._where = np.nonzero(layout.imposed)
+        self._paths = g.take(sizes.paths[self._where[2]], np.where(layout.tight[self._where], 0, -np.inf), 0)
+        self._ends = g.take(sizes.endpoints, np.where(layout.problem.form.is_equality, 0, -np.inf), 0)
+        lengths = np.append(np.diff(layout.mesh.edges), 1)[controls.step_intervals]
+        step_sizes = self._scale[self._c[controls.steps[:, 0]]]
+        self._steps = g.take(np.array([step_sizes, step_sizes]), -np.inf, controls.step_rates * lengths)
+        self._row_scale, lower, upper, _ = g.scaled()
+        return lower, upper
+
+    def _by_rows(self, width: int, *parts: tuple[Any, Any, Any]) -> Any:
+        scaled = [(rows, columns, values / self._row_scale[rows]) for rows, columns, values in parts]
+        return _matrix((len(self._row_scale), width), *scaled)
+
+    def _linear(self) -> Any:
+        layout, controls = self.layout, self.layout.controls
+        peak_of = np.array([-1 if row.peak is None else row.peak for row in layout.problem.rows], int)[self._where[2]]
+        stretch = np.vstack([np.diff(self._motion, axis=0), np.zeros(len(self._shifts))])[controls.step_intervals]
+        signs = np.array([[1.0], [-1.0]])
+        parts = [
+            (self._defects[:, :, None], self._support[:, None], -layout.scheme.differences[:, :, None]),
+            (self._sums, self._integrals, -1.0),
+            (self._paths[peak_of >= 0], self._peaks[peak_of[peak_of >= 0]], -1.0),
+            (self._steps, self._c[controls.steps[:, 0]], signs),
+            (self._steps, self._c[controls.steps[:, 1]], -signs),
+            (self._steps[:, :, None], self._shifts, -controls.step_rates[:, None] * stretch),
+        ]
+        scaled = [(rows, columns, values * self._scale[columns]) for rows, columns, values in parts]
+        return self._by_rows(len(self._scale), *scaled)
+
+    def _points(self, function: PointFunction, intervals: Array, fractions: Array, *parts: Any) -> tuple[Any, ...]:
+        """The data, gather matrix and offset of points; `parts` fill all their variables but the timing."""
+        mesh, width = self.layout.mesh, function.width
+        first = width * np.arange(len(intervals))[:, None]
+        lengths, stretch = np.diff(mesh.edges)[intervals], np.diff(self._motion, axis=0)[intervals]
+        timing = np.column_stack([mesh.edges[intervals] + fractions * lengths, lengths])
+        data, offset = self.layout.problem.timeline.inputs(mesh.middles[intervals]), np.zeros((len(intervals), width))
+        if self._moving:
+            offset[:, -2:] = timing
+            shifts = self._motion[intervals] + fractions[:, None] * stretch
+            parts = (*parts, (first + width - 2, self._shifts, shifts), (first + width - 1, self._shifts, stretch))
+        else:
+            data = np.hstack([data, timing])
+        scaled = [(rows, columns, values * self._scale[columns]) for rows, columns, values in parts]
+        return data, _matrix((offset.size, len(self._scale)), *scaled), offset
+
+    def _along(self, function: PointFunction, fractions: Array, used: Array) -> tuple[Any, ...]:
+        """`_points` for the states and controls at those `fractions` of each interval that are `used`."""
+        layout, problem = self.layout, self.layout.problem
+        intervals, points = np.nonzero(used)
+        position = function.width * (np.cumsum(used).reshape(used.shape) - 1)
+        rows = position[intervals, points, None] + np.arange(problem.state_count)
+        states = (rows, self._support[intervals, np.searchsorted(layout.scheme.support, fractions[points])], 1.0)
+        nodal = layout.controls.to_nodes.tocoo()
+        node, control = np.divmod(nodal.row, max(problem.control_count, 1))
+        interval, node = np.divmod(node, layout.scheme.degree)
+        shares = np.round(lagrange(layout.scheme.nodes, fractions), 12).T[node] * used[interval]
+        rows = position[interval] + problem.state_count + control[:, None]
+        controls = (rows, self._c[nodal.col, None], shares * nodal.data[:, None])
+        return self._points(function, intervals, fractions[points], states, controls)
+
+    def _node_block(self) -> Block:
+        layout, function = self.layout, self._functions.node
+        scheme, count, states = layout.scheme, layout.mesh.count, layout.problem.state_count
+        outputs = np.arange(count * scheme.degree * function.height).reshape(count, scheme.degree, -1)
+        scatter = self._by_rows(
+            outputs.size,
+            (self._defects[:, :, None], outputs[:, None, :, :states], scheme.mixing[:, :, None]),
+            (self._sums, outputs[:, :, states + 1 :], scheme.weights[:, None]),
+        )
+        costs = np.zeros(outputs.shape)
+        costs[:, :, states] = scheme.weights / layout.sizes.cost
+        return Block(function, *self._along(function, scheme.nodes, np.ones(outputs.shape[:2], bool)), scatter, costs)
+
+    def _path_block(self) -> Block:
+        layout, function = self.layout, self._functions.path
+        used = layout.imposed.any(axis=2)
+        position = (np.cumsum(used).reshape(used.shape) - 1)[self._where[:2]]
+        size = int(used.sum()) * function.height
+        scatter = self._by_rows(size, (self._paths, position * function.height + self._where[2], 1.0))
+        return Block(function, *self._along(function, layout.path_fractions, used), scatter, np.zeros(size))
+
+    def _end_block(self) -> Block:
+        function = self._functions.end
+        columns = np.concatenate([self._x[-1], self._integrals, self._peaks])
+        last = np.array([self.layout.mesh.count - 1])
+        points = self._points(function, last, np.ones(1), (np.arange(len(columns)), columns, 1.0))
+        scatter = self._by_rows(function.height, (self._ends, 1 + np.arange(len(self._ends)), 1.0))
+        return Block(function, *points, scatter, np.eye(1, function.height) / self.layout.sizes.cost)
+
+    def guessed_multipliers(self) -> Array:
+        layout, functions = self.layout, self._functions
+        prices, multipliers = guessed_prices(layout), np.zeros(len(self._row_scale))
+        multipliers[self._defects] = prices.defects
+        multipliers[self._paths] = prices.paths[self._where]
+        multipliers[self._ends] = prices.endpoint
+        if functions.carried:
+            guess = layout.guess
+            unpriced = replace(guess, multipliers=Multipliers())
+            weights, summed = (terminal_of(layout.problem, c).weights[functions.carried] for c in (guess, unpriced))
+            multipliers[self._sums] = weights - summed * functions.summed
+        return multipliers * self._row_scale / layout.sizes.cost
+
+    def read(self, answer: Answer) -> Discrete:
+        layout = self.layout
+        values, prices = answer.values * self._scale, answer.multipliers / self._row_scale * layout.sizes.cost
+        unknowns = snapped(layout, values[self._c], answer.bound_multipliers[self._c])
+        controls = (layout.controls.to_nodes @ unknowns).reshape(layout.mesh.count, layout.scheme.degree, -1)
+        paths = np.zeros(layout.imposed.shape)
+        paths[self._where] = prices[self._paths]
+        return Discrete(
+            layout.mesh.knots + values[self._shifts],
+            values[self._x],
+            controls,
+            values[self._peaks],
+            Prices(prices[self._defects], paths, prices[self._ends]),
+        )

@@ -1,0 +1,135 @@
+"""Between an NLP's numbers and a candidate's curves, for both back ends."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ocp.direct.layout import Layout
+from ocp.model.parts import Array
+from ocp.optimality.candidate import Candidate, Multipliers
+from ocp.simulation.piecewise import Piecewise, Steps, lagrange
+from ocp.simulation.policy import Policy
+
+
+@dataclass(frozen=True)
+class Prices:
+    """Multipliers in the model's own units, for the Lagrangian `cost + prices * rows`."""
+
+    defects: Array  # [interval, equation, state], of `h * mixing @ f - differences @ x`
+    paths: Array  # [interval, point, row], at `Layout.path_fractions`
+    endpoint: Array
+    forces: Array | None = None  # [interval, node, state then control], from outside constraints
+
+
+@dataclass(frozen=True)
+class Discrete:
+    """A solved NLP in the model's own units."""
+
+    knots: Array
+    states: Array  # as `Layout.state_guess`
+    controls: Array  # [interval, node, control]
+    peaks: Array
+    prices: Prices
+
+
+def snapped(layout: Layout, unknowns: Array, bound_prices: Array) -> Array:
+    """Put control unknowns onto the bounds that hold them; an interior-point method stops just short."""
+    controls = layout.controls
+    bound = np.where(bound_prices > 0, controls.upper, controls.lower)
+    distance = np.abs(unknowns - bound) / layout.sizes.controls[controls.owner]
+    return np.where((distance < 1e-5) & (distance < 1e3 * np.abs(bound_prices)), bound, unknowns)
+
+
+def guessed_prices(layout: Layout) -> Prices:
+    """The guess's costates and multipliers, carried over to this mesh."""
+    guess, scheme, nodes = layout.guess, layout.scheme, layout.nodes
+    weighted = guess.costates.on(nodes) * scheme.weights[:, None]
+    defects = np.linalg.pinv(scheme.mixing.T) @ weighted
+    if scheme.name == "gauss-legendre":
+        defects[:, -1] = guess.costates.on(Steps(nodes.edges, np.ones(1)))[:, 0]
+    count = len(layout.problem.rows)
+    paths = np.zeros(layout.imposed.shape)
+    multipliers = guess.multipliers
+    if count and multipliers.density is not None:
+        at_nodes = np.isin(layout.path_fractions, scheme.nodes)
+        paths[:, at_nodes] = (
+            multipliers.density.on(nodes)[..., :count] * np.outer(nodes.widths, scheme.weights)[..., None]
+        )
+        if len(multipliers.masses):
+            times = nodes.times.ravel()
+            nearest = np.searchsorted((times[:-1] + times[1:]) / 2, multipliers.mass_times[:, 0])
+            interval, node = np.divmod(nearest, scheme.degree)
+            np.add.at(paths, (interval, np.flatnonzero(at_nodes)[node]), multipliers.masses[:, :count])
+        paths = np.where(layout.tight, paths, np.maximum(paths, 0))
+    known = len(multipliers.endpoint) == len(layout.problem.form.endpoints)
+    return Prices(defects, paths, multipliers.endpoint if known else np.zeros(len(layout.problem.form.endpoints)))
+
+
+def _path_multipliers(layout: Layout, edges: Array, prices: Prices) -> Multipliers:
+    """Read nodal prices as a density in time, plus point masses where costates may jump."""
+    problem, scheme, fractions = layout.problem, layout.scheme, layout.path_fractions
+    masses = prices.paths * [row.control is None for row in problem.rows]
+    on_states = [not row.controls for row in problem.rows]
+    instant = ~problem.is_tied & ~problem.is_fixed
+    spread = [instant[list(row.controls)].any() if row.controls else instant.any() for row in problem.rows]
+    at_nodes = np.isin(fractions, scheme.nodes)
+    if prices.forces is not None:
+        forces = np.zeros((*masses.shape[:2], prices.forces.shape[2]))
+        forces[:, at_nodes] = prices.forces
+        masses = np.concatenate([masses, forces], axis=2)
+        on_states += [True] * problem.state_count + [False] * problem.control_count
+        spread += [instant.any()] * problem.state_count + list(instant)
+    if not masses.shape[2]:
+        return Multipliers(prices.endpoint)
+
+    lengths = np.outer(np.diff(edges), scheme.weights)[..., None]
+    # A row on controls has no point masses; those at the ends of an interval go to its nodes, moments intact.
+    folded = np.array(spread) & ~np.array(on_states)
+    masses[:, at_nodes] += lagrange(scheme.nodes, fractions[~at_nodes]).T @ (masses[:, ~at_nodes] * folded)
+    masses[:, ~at_nodes] *= ~folded
+    density = masses[:, at_nodes] / lengths * np.array(spread)
+    if scheme.nodes[-1] == 1 and scheme.degree > 1:
+        smooth = lagrange(scheme.nodes[:-1], [1.0])[0] @ density[:, :-1]
+        density[:, -1] = np.where(on_states, smooth, density[:, -1])
+    masses[:, at_nodes] -= density * lengths
+    steps = Steps(edges, fractions)
+    sizes = np.concatenate([layout.sizes.paths, layout.sizes.states, layout.sizes.controls])[: masses.shape[2]]
+    kept = (np.abs(masses) * sizes).max(axis=2) > 1e-11 * layout.sizes.cost
+    times = np.stack([steps.times, np.broadcast_to(steps.inside, kept.shape)], axis=-1)
+    return Multipliers(prices.endpoint, Piecewise.through(edges, scheme.nodes, density), times[kept], masses[kept])
+
+
+def to_candidate(layout: Layout, discrete: Discrete) -> Candidate:
+    problem, scheme, mesh, prices = layout.problem, layout.scheme, layout.mesh, discrete.prices
+    edges = mesh.edges + mesh.motion @ (discrete.knots - mesh.knots)
+    nodes, count = Steps(edges, scheme.nodes), mesh.count * scheme.degree
+    stride = len(scheme.support) - 1
+    support = discrete.states[stride * np.arange(mesh.count)[:, None] + np.arange(stride + 1)]
+    inputs = np.repeat(problem.timeline.inputs(mesh.middles), scheme.degree, axis=0)
+    at_nodes = (
+        support[:, scheme.node_support].reshape(count, -1),
+        inputs,
+        0,
+        0,
+        0,
+        discrete.controls.reshape(count, -1),
+    )
+    slopes, integrands = problem.form.survey(count, nodes.times.ravel(), *at_nodes)[3:5]
+    integrals = np.outer(nodes.widths, scheme.weights).ravel() @ integrands
+    final = (edges[-1], discrete.states[-1], integrals, discrete.peaks, inputs[-1], 0)
+    cost = float(problem.form.terminal.once(*final)[0][0])
+
+    costates = scheme.mixing.T @ prices.defects / scheme.weights[:, None]
+    first = -(scheme.differences[:, 0] @ prices.defects)[:, None]
+    multipliers = _path_multipliers(layout, edges, prices)
+    if scheme.shares_ends:
+        rises = scheme.antiderivative @ slopes.reshape(mesh.count, scheme.degree, -1) * nodes.widths[:, None, None]
+        states = Piecewise(edges, np.concatenate([support[:, :1], rises], axis=1))
+        # Only at the edges do these schemes' multipliers have the full order.
+        costates[:, 0], costates[:, -1] = first[:, 0], scheme.differences[:, -1] @ prices.defects
+        costate_curve = Piecewise.through(edges, scheme.nodes, costates)
+    else:
+        states = Piecewise.through(edges, np.append(0, scheme.nodes), support[:, : scheme.degree + 1])
+        costate_curve = Piecewise.through(edges, np.append(0, scheme.nodes), np.concatenate([first, costates], axis=1))
+    policy = Policy(Piecewise.through(edges, scheme.nodes, discrete.controls))
+    return Candidate(policy, states, costate_curve, cost, integrals, discrete.peaks, multipliers)

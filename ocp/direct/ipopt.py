@@ -1,0 +1,89 @@
+"""IPOPT's options and return codes, whichever interface drives it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ocp.model.parts import Array
+from ocp.optimality.attempt import Ending
+
+# ApplicationReturnStatus: code, name, what it means for us, and its meaning in IPOPT's documentation.
+RETURN_CODES: dict[int, tuple[str, Ending, str]] = {
+    0: ("Solve_Succeeded", "converged", "it found a locally optimal point within the tolerances"),
+    1: ("Solved_To_Acceptable_Level", "converged", "it met only its looser, acceptable tolerances"),
+    2: ("Infeasible_Problem_Detected", "infeasible", "it converged to a point of local infeasibility"),
+    3: ("Search_Direction_Becomes_Too_Small", "stalled", "its steps became too small to make progress"),
+    4: ("Diverging_Iterates", "unbounded", "the iterates diverged, so the problem may be unbounded"),
+    5: ("User_Requested_Stop", "failed", "it was asked to stop"),
+    6: ("Feasible_Point_Found", "converged", "it found a feasible point of a problem with no freedom left"),
+    -1: ("Maximum_Iterations_Exceeded", "stalled", "it reached its limit on iterations"),
+    -2: ("Restoration_Failed", "failed", "its restoration phase found no more feasible point"),
+    -3: ("Error_In_Step_Computation", "failed", "it could not compute a step"),
+    -4: ("Maximum_CpuTime_Exceeded", "out of time", "it reached its limit on processor time"),
+    -5: ("Maximum_WallTime_Exceeded", "out of time", "it reached its limit on time"),
+    -10: ("Not_Enough_Degrees_Of_Freedom", "infeasible", "there are more equality constraints than unknowns"),
+    -11: ("Invalid_Problem_Definition", "failed", "the problem is not well defined, for example in its bounds"),
+    -12: ("Invalid_Option", "failed", "an option, or the linear solver chosen, is not available"),
+    -13: ("Invalid_Number_Detected", "failed", "a function or a derivative was NaN or infinite"),
+    -100: ("Unrecoverable_Exception", "failed", "it met an error that it could not recover from"),
+    -101: ("NonIpopt_Exception_Thrown", "failed", "an error was raised outside IPOPT"),
+    -102: ("Insufficient_Memory", "failed", "it ran out of memory"),
+    -199: ("Internal_Error", "failed", "it met an internal error"),
+}
+CODES_BY_NAME = {name: code for code, (name, _, _) in RETURN_CODES.items()}
+
+
+@dataclass(frozen=True)
+class Answer:
+    """Multipliers belong to the Lagrangian `f + multipliers @ g + bound_multipliers @ z`."""
+
+    code: int
+    iterations: int
+    values: Array
+    multipliers: Array
+    bound_multipliers: Array
+
+    @property
+    def _entry(self) -> tuple[str, Ending, str]:
+        return RETURN_CODES.get(self.code, (f"code {self.code}", "failed", "this code is not documented"))
+
+    @property
+    def name(self) -> str:
+        return self._entry[0]
+
+    @property
+    def ending(self) -> Ending:
+        return self._entry[1]
+
+    @property
+    def message(self) -> str:
+        return f"IPOPT stopped with {self.name}: {self._entry[2]}"
+
+
+def default_options(tol: float, barrier: float | None) -> dict[str, Any]:
+    """Options for a well-scaled NLP. A warm start begins at the given `barrier` parameter."""
+    options: dict[str, Any] = {
+        "print_level": 0,
+        "sb": "yes",
+        "tol": tol,
+        "acceptable_tol": 100 * tol,
+        "acceptable_iter": 8,
+        "max_iter": 500,
+        "nlp_scaling_method": "none",
+        "bound_relax_factor": 1e-10,
+        "diverging_iterates_tol": 1e16,
+        "mu_min": tol / 100,
+        # The NLP is scaled already, and banded but for a few rows: QAMD finds those and orders the rest well.
+        "mumps_pivot_order": 6,
+        "mumps_permuting_scaling": 0,
+        "mumps_scaling": 0,
+        "mumps_mem_percent": 100,
+        "min_refinement_steps": 0,
+    }
+    if barrier is None:
+        return options | {"mu_init": 1e-3}
+    pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+    return (
+        options
+        | {"warm_start_init_point": "yes", "mu_init": barrier}
+        | {f"warm_start_{name}": min(100 * barrier, 1e-3) for name in pushes}
+    )

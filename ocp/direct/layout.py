@@ -1,0 +1,196 @@
+"""Everything that fixes one NLP, whichever back end writes it down: mesh, unknowns, rows and scales."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ocp.direct.mesh import Mesh
+from ocp.direct.schemes import Scheme
+from ocp.model.parts import Array
+from ocp.optimality.candidate import Candidate
+from ocp.optimality.problem import Mask, Problem
+from ocp.optimality.sizes import Sizes
+from ocp.simulation.piecewise import Steps, lagrange
+
+# How a control is represented on an interval.
+NODAL, CONSTANT, REDUCED, AT_LOWER, AT_UPPER = range(5)
+
+# Compartments may dip this far below zero, relative to their local size. A bound at exactly zero
+# would bind on rounding errors; none at all lets the solver reach poles such as that of x/(1 + b*x).
+_GUARD = 0.01
+
+
+@dataclass(frozen=True)
+class ControlUnknowns:
+    """`to_nodes @ unknowns` gives the controls, ordered by interval, node and control."""
+
+    to_nodes: Any
+    owner: Array  # the control that each unknown belongs to
+    guess: Array
+    lower: Array
+    upper: Array
+    steps: Array  # a row for each rate limit: the earlier and the later unknown
+    step_intervals: Array  # the interval whose length each limit grows with, or -1
+    step_rates: Array  # the change allowed per unit of that length, or in all
+
+
+@dataclass(frozen=True)
+class Layout:
+    problem: Problem
+    scheme: Scheme
+    mesh: Mesh
+    guess: Candidate
+    sizes: Sizes
+    modes: Array  # [interval, control]
+    entries: tuple[tuple[int, float], ...] = ()  # path rows that hold with equality at a knot
+
+    @cached_property
+    def nodes(self) -> Steps:
+        return Steps(self.mesh.edges, self.scheme.nodes)
+
+    @cached_property
+    def state_guess(self) -> Array:
+        """At the start, then at the support points after the first of each interval."""
+        values = self.guess.states.on(Steps(self.mesh.edges, self.scheme.support[1:]))
+        return np.vstack([self.problem.initial, values.reshape(-1, self.problem.state_count)])
+
+    @cached_property
+    def interval_scales(self) -> Array:
+        """Each state's size on each interval. Compartments have a local one, as they may span many decades."""
+        return local_sizes(self.problem, self.guess, self.sizes, self.mesh.edges)
+
+    @cached_property
+    def state_scales(self) -> Array:
+        scales = np.repeat(self.interval_scales, len(self.scheme.support) - 1, axis=0)
+        return np.vstack([scales[:1], scales])
+
+    @cached_property
+    def state_bounds(self) -> tuple[Array, Array]:
+        lower = np.where(self.problem.is_compartment, -_GUARD * self.state_scales, -np.inf)
+        upper = np.full_like(lower, np.inf)
+        lower[0] = upper[0] = self.problem.initial
+        return lower, upper
+
+    @cached_property
+    def path_fractions(self) -> Array:
+        """The points of an interval at which path rows may be imposed: its two ends and its nodes."""
+        return np.union1d(self.scheme.nodes, [0, 1])
+
+    @cached_property
+    def imposed(self) -> Mask:
+        """[interval, point, row]: no more often than needed, since repeated rows make multipliers erratic."""
+        problem, fractions = self.problem, self.path_fractions
+        imposed = np.zeros((self.mesh.count, len(fractions), len(problem.rows)), bool)
+        after_jump = self.mesh.begins_at(problem.timeline.edges[1:-1])
+        for index, row in enumerate(problem.rows):
+            if problem.is_implied[index]:
+                continue
+            imposed[:, np.isin(fractions, self.scheme.nodes), index] = True
+            if row.controls:
+                sparse_control = (self.modes[:, row.controls] != NODAL).all(axis=1) & (not row.is_equality)
+                imposed[sparse_control, 0, index] = imposed[sparse_control, -1, index] = True
+            else:
+                imposed[:, 0, index] = after_jump & row.varies
+        return imposed
+
+    @cached_property
+    def tight(self) -> Mask:
+        """Those of `imposed` that are equalities."""
+        tight = np.zeros_like(self.imposed)
+        tight[:, :, [row.is_equality for row in self.problem.rows]] = True
+        for row, time in self.entries:
+            tight[np.roll(self.mesh.begins_at([time]), -1), -1, row] = True
+        return tight & self.imposed
+
+    @cached_property
+    def controls(self) -> ControlUnknowns:
+        return _control_unknowns(self)
+
+
+def local_sizes(problem: Problem, candidate: Candidate, sizes: Sizes, edges: Array) -> Array:
+    largest = np.abs(candidate.states.on(Steps(edges, np.array([0, 0.5, 1])))).max(axis=1)
+    local = np.maximum(largest, np.maximum(0.01 * np.maximum.accumulate(largest), 1e-9 * sizes.states))
+    return np.where(problem.is_compartment, local, sizes.states)
+
+
+def _shapes(layout: Layout, index: int) -> list[tuple[Array, Array, Array]]:
+    """Groups of intervals, the fractions at which a control has unknowns there, and those unknowns' numbers."""
+    problem, mesh, scheme = layout.problem, layout.mesh, layout.scheme
+    every = np.arange(mesh.count)
+    if index in problem.periods:
+        period = np.searchsorted(problem.periods[index], mesh.middles) - 1
+        return [(every, np.array([0.5]), period[:, None])]
+    if index in problem.rates:
+        return [(every, np.array([0.0, 1.0]), np.column_stack([every, every + 1]))]
+    modes = layout.modes[:, index]
+    # Two degrees below the states, a control cannot ring: the quadrature then sees what ringing costs.
+    reduced = np.linspace(0, 1, min(scheme.degree - 1, 3)) if scheme.degree > 2 else np.array([0.5])
+    points = [scheme.nodes, reduced, np.array([0.5])]
+    group = np.select([modes == NODAL, modes == REDUCED], [0, 1], 2)
+    counts = np.array([len(fractions) for fractions in points])[group]
+    shared = (group == 0) & (np.roll(group, 1) == 0) & ~mesh.begins_at(mesh.anchors) & scheme.shares_ends
+    first = np.cumsum(counts - shared) - counts
+    return [
+        (every[group == number], fractions, first[group == number, None] + np.arange(len(fractions)))
+        for number, fractions in enumerate(points)
+        if (group == number).any()
+    ]
+
+
+def _control_unknowns(layout: Layout) -> ControlUnknowns:
+    problem, mesh, degree = layout.problem, layout.mesh, layout.scheme.degree
+    widths, middles = np.diff(mesh.edges), mesh.middles
+    lowest, highest = (bound.copy() for bound in problem.bounds(middles))
+    for row in problem.rows:
+        if row.control is not None:  # a moving bound is a path row instead
+            (lowest if row.constraint.relation == ">=" else highest)[:, row.control] = np.inf * (-1) ** (
+                row.constraint.relation == ">="
+            )
+    lowest, highest = (
+        np.where(layout.modes == AT_UPPER, highest, lowest),
+        np.where(layout.modes == AT_LOWER, lowest, highest),
+    )
+
+    triplets, columns, steps, total = [np.empty((3, 0))], [np.empty((4, 0))], [np.empty((4, 0))], 0
+    for index in range(problem.control_count):
+        shapes = _shapes(layout, index)
+        count = 1 + max(int(numbers.max()) for _, _, numbers in shapes)
+        sums, hits, lower, upper = np.zeros(count), np.zeros(count), np.full(count, -np.inf), np.full(count, np.inf)
+        for intervals, fractions, numbers in shapes:
+            basis = np.round(lagrange(fractions, layout.scheme.nodes), 13)
+            node, point = np.nonzero(basis)
+            rows = (intervals[:, None] * degree + node) * problem.control_count + index
+            values = np.broadcast_to(basis[node, point], rows.shape)
+            triplets.append(np.array([values.ravel(), rows.ravel(), total + numbers[:, point].ravel()]))
+            times = mesh.edges[intervals, None] + widths[intervals, None] * fractions
+            # Just inside the interval, so that a jump of the guess at an edge is taken on the right side.
+            guessed = layout.guess.policy.values(problem.timeline, times + 1e-7 * (middles[intervals, None] - times))
+            sums += np.bincount(numbers.ravel(), guessed[..., index].ravel(), count)
+            hits += np.bincount(numbers.ravel(), minlength=count)
+            np.maximum.at(lower, numbers, np.broadcast_to(lowest[intervals, index, None], numbers.shape))
+            np.minimum.at(upper, numbers, np.broadcast_to(highest[intervals, index, None], numbers.shape))
+        if (lower > upper).any():
+            name = list(problem.model.controls)[index]
+            raise problem.model.names.entries[name].error(
+                "its bounds jump further than hold or max_rate lets it follow", "Let the bounds overlap at each jump."
+            )
+        columns.append(np.array([np.full(count, index), np.clip(sums / hits, lower, upper), lower, upper]))
+        if index in problem.rates:
+            earlier, rate = np.arange(count - 1), problem.rates[index]
+            held = index in problem.periods
+            rates = rate * np.diff(problem.periods[index])[: count - 1] if held else np.full(count - 1, rate)
+            steps.append(
+                np.array([total + earlier, total + earlier + 1, np.full(count - 1, -1) if held else earlier, rates])
+            )
+        total += count
+
+    values, rows, numbers = np.hstack(triplets)
+    shape = (mesh.count * degree * problem.control_count, total)
+    to_nodes = sparse.csr_array((values, (rows.astype(int), numbers.astype(int))), shape)
+    (owner, guess, lower, upper), limits = np.hstack(columns), np.hstack(steps)
+    return ControlUnknowns(
+        to_nodes, owner.astype(int), guess, lower, upper, limits[:2].T.astype(int), limits[2].astype(int), limits[3]
+    )

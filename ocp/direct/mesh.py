@@ -1,0 +1,70 @@
+"""Meshes: where the intervals lie, and which of their edges the optimiser may move."""
+
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ocp.model.parts import Array
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """Knots are edges that are unknowns of the NLP; the edges between two anchors stretch with them."""
+
+    edges: Array
+    anchors: Array  # the start, the end, breakpoints and knots
+    knots: Array = field(default_factory=lambda: np.empty(0))
+    knot_limits: Array = field(default_factory=lambda: np.empty((0, 2)))
+
+    @property
+    def count(self) -> int:
+        return len(self.edges) - 1
+
+    @property
+    def span(self) -> float:
+        return float(self.edges[-1] - self.edges[0])
+
+    @property
+    def middles(self) -> Array:
+        return (self.edges[:-1] + self.edges[1:]) / 2
+
+    @property
+    def motion(self) -> Array:
+        """How far each edge moves for each unit that each knot moves."""
+        columns = [np.interp(self.edges, self.anchors, self.anchors == knot) for knot in self.knots]
+        return np.array(columns).reshape(len(self.knots), len(self.edges)).T
+
+    def begins_at(self, times: ArrayLike) -> Array:
+        """Whether each interval starts at one of `times`."""
+        flags = np.zeros(self.count + 1, bool)
+        times = np.asarray(times, float)
+        nearest = np.searchsorted(self.middles, times)
+        flags[nearest[np.abs(self.edges[nearest] - times) <= 1e-9 * self.span]] = True
+        return flags[:-1]
+
+
+def equidistribute(edges: Array, parts: Array, required: Array) -> Array:
+    """New edges that include `required`, with about `parts` intervals in the place of each old one."""
+    if required[-1] > edges[-1]:
+        edges, parts = (
+            np.append(edges, required[-1]),
+            np.append(parts, parts.sum() * (required[-1] - edges[-1]) / (edges[-1] - edges[0]) + 1e-9),
+        )
+    counted = np.append(0, np.cumsum(parts))
+    marks = np.interp(required, edges, counted)
+    pieces = [required[:1]]
+    for (first, last), end in zip(pairwise(marks), required[1:], strict=True):
+        count = max(1, int(np.ceil(last - first - 0.2)))
+        pieces += [np.interp(first + (last - first) * np.arange(1, count) / count, counted, edges), end[None]]
+    return np.concatenate(pieces)
+
+
+def with_points(required: Array, wanted: ArrayLike, clearance: float) -> Array:
+    """Add the `wanted` times that are further than `clearance` from all others."""
+    points = required
+    for time in np.asarray(wanted, float):
+        if points[0] < time < points[-1] and np.abs(points - time).min() > clearance:
+            points = np.insert(points, np.searchsorted(points, time), time)
+    return points

@@ -1,0 +1,258 @@
+"""The direct method: solve, estimate the error, refine, until the certificate passes."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from ocp import progress
+from ocp.direct.casadi_backend import CasadiTranscription
+from ocp.direct.discrete import Discrete, to_candidate
+from ocp.direct.drivers import run_ipopt
+from ocp.direct.ipopt import Answer, default_options
+from ocp.direct.layout import Layout
+from ocp.direct.nlp import Nlp
+from ocp.direct.planner import Planner
+from ocp.direct.review import Review
+from ocp.direct.schemes import Scheme
+from ocp.errors import NumericalError
+from ocp.model.parts import Array
+from ocp.optimality.attempt import Attempt, Deadline, Start, constant_policy, first_end, simulated
+from ocp.optimality.candidate import Candidate
+from ocp.optimality.certificate import certify
+from ocp.optimality.problem import Problem
+from ocp.optimality.sizes import measure
+from ocp.simulation.ode import undefined_term
+from ocp.simulation.piecewise import Piecewise
+from ocp.simulation.policy import Policy
+
+_MOST_ROUNDS = 36
+_MOST_FAILED_CHECKS = 7
+_MOST_UNKNOWNS = 150_000
+
+
+class Transcription(Protocol):
+    nlp: Nlp
+
+    def guessed_multipliers(self) -> Array: ...
+    def read(self, answer: Answer) -> Discrete: ...
+
+
+@dataclass(frozen=True)
+class DirectSettings:
+    tol: float
+    scheme: Scheme
+    solver: str = "ipopt"
+    transcribe: Callable[[Layout], Transcription] = CasadiTranscription
+    mesh: int | Array | None = None  # a number of equal intervals, or their edges; no refinement then
+    ipopt: Mapping[str, Any] = field(default_factory=dict)
+
+
+def _merit(problem: Problem, guess: Candidate) -> tuple[float, float]:
+    """Rank guesses by how far they break the constraints, and then by cost."""
+    if not problem.rows and not problem.form.endpoints:
+        return 0.0, guess.cost
+    sizes, times = measure(problem, guess), guess.states.edges
+    controls = guess.policy.values(problem.timeline, times)
+    paths = problem.form.survey(
+        len(times), times, guess.states(times), problem.timeline.inputs(times), 0, 0, 0, controls
+    )[5]
+    final = (guess.final_state, guess.integrals, guess.peaks, problem.final_inputs(guess.end), 0)
+    ends = problem.form.terminal.once(guess.end, *final)[1]
+    ends = np.where(problem.form.is_equality, np.abs(ends), ends) / sizes.endpoints
+    breaches = np.append((paths.max(axis=0) - problem.peak_levels(guess.peaks)) / sizes.paths, ends)
+    return round(float(np.log1p(np.maximum(breaches, 0).sum())), 1), guess.cost
+
+
+def first_guesses(problem: Problem) -> Iterator[Candidate]:
+    """Runs under constant policies: the better of the baseline and mid-range first, then the extremes."""
+    guesses, failure = [], None
+    resting = Policy.baseline(problem.model, first_end(problem))
+    for group in (
+        [constant_policy(problem, 0.5), resting],
+        [constant_policy(problem, 0.95)],
+        [constant_policy(problem, 0.1)],
+    ):
+        found = []
+        for policy in group:
+            try:
+                found.append(simulated(problem, policy))
+            except NumericalError as error:
+                failure = failure or error
+        guesses += found
+        yield from sorted(found, key=lambda guess: _merit(problem, guess))
+    if not guesses:
+        # An unstable system blows up under any constant policy, though collocation may still hold it.
+        policy = constant_policy(problem, 0.5)
+        edges, form = policy.curve.edges, problem.form
+        still = Piecewise.constant(edges, problem.initial[None])
+        yield Candidate(policy, still, still, 1.0, np.ones(len(form.integral_terms)), np.ones(len(form.peak_terms)))
+        raise failure or NumericalError("no first guess could be made")
+
+
+class Refinement:
+    """One run of the direct method from one guess."""
+
+    def __init__(self, problem: Problem, settings: DirectSettings, deadline: Deadline, attempt: Attempt) -> None:
+        self.problem, self.settings, self.deadline, self.attempt = problem, settings, deadline, attempt
+        self.planner = Planner(problem, settings.scheme)
+        self.latest: Candidate | None = None
+
+    def solve_layout(self, layout: Layout, barrier: float | None, rough: bool = False) -> Candidate | Answer:
+        """The candidate of one NLP, or IPOPT's answer if it has none. `barrier` is that of a warm start."""
+        settings, label = self.settings, f"mesh {len(self.attempt.history) + 1}, {layout.mesh.count} intervals"
+        progress.report(label)
+        transcription = settings.transcribe(layout)
+        tol = 1e-7 if rough else float(np.clip(settings.tol * 1e-4, 1e-13, 1e-9))
+        careful = {
+            "mu_init": 0.1,
+            "mu_strategy": "adaptive",
+            "mumps_scaling": 77,
+            "nlp_scaling_method": "gradient-based",
+        }
+        tries = [(barrier, {"max_iter": 150})] * (barrier is not None) + [(None, {}), (None, careful)]
+        for start, extra in tries:
+            options = default_options(tol, start) | extra | dict(settings.ipopt)
+            if self.deadline.seconds is not None:
+                options["max_wall_time"] = max(self.deadline.remaining, 1e-3)
+            multipliers = None if start is None else transcription.guessed_multipliers()
+            answer = run_ipopt(settings.solver, transcription.nlp, options, multipliers, label)
+            self.attempt.iterations += answer.iterations
+            row = {"intervals": layout.mesh.count, "iterations": answer.iterations, "ipopt": answer.name}
+            if answer.ending == "converged":
+                candidate = to_candidate(layout, transcription.read(answer))
+                self.attempt.history.append(row | {"objective": self.problem.sign * candidate.cost})
+                return candidate
+            self.attempt.history.append(row | {"objective": None})
+            if answer.ending == "out of time" or (start is None and answer.ending in ("infeasible", "unbounded")):
+                break
+        self._explain(layout, transcription.read(answer), answer)
+        return answer
+
+    def _explain(self, layout: Layout, reached: Discrete, answer: Answer) -> None:
+        if answer.ending == "out of time" and self.deadline.seconds is not None:
+            self.attempt.end("out of time", self.deadline.message)
+            return
+        self.attempt.end(answer.ending, answer.message)
+        with np.errstate(all="ignore"):
+            candidate = to_candidate(layout, reached)
+            if answer.ending == "unbounded" or candidate.cost < layout.guess.cost - 1e8 * layout.sizes.cost:
+                self.attempt.end("unbounded", _unbounded(self.problem, candidate, layout))
+            elif answer.ending in ("failed", "stalled") and (term := _undefined(self.problem, candidate, layout)):
+                self.attempt.end("failed", f"{term}. {answer.message}")
+
+    def check(self, candidate: Candidate) -> bool:
+        try:
+            verdict = certify(self.problem, candidate, self.settings.tol)
+        except NumericalError as error:
+            self.attempt.end("failed", f"the policy found could not be checked: {error}")
+            return False
+        self.attempt.keep_if_better(verdict)
+        self.attempt.end("converged")
+        return verdict.certificate.passed
+
+    def on_fixed_mesh(self, guess: Candidate) -> None:
+        mesh, start = self.settings.mesh, self.problem.start
+        edges = np.linspace(start, guess.end, mesh + 1) if isinstance(mesh, int) else np.asarray(mesh)
+        edges = start + (edges - start) * (guess.end - start) / (edges[-1] - start)
+        found = self.solve_layout(self.planner.fixed(guess, edges), None)
+        if isinstance(found, Candidate):
+            self.latest = found
+            self.check(found)
+
+    def run(self, layout: Layout, barrier: float | None = None) -> None:
+        """Refine from `layout` until the certificate passes, or nothing more helps."""
+        planner, strictness, failed_checks, recoveries = self.planner, 1.0, 0, 0
+        checked = self.latest
+        for _ in range(_MOST_ROUNDS):
+            found = self.solve_layout(
+                layout, barrier, rough=barrier is None and not planner.has_linear and self.latest is None
+            )
+            if isinstance(found, Answer):
+                recoveries += 1
+                if recoveries > 2 or found.ending in ("out of time", "unbounded") or self.latest is None:
+                    break
+                edges = layout.mesh.edges
+                if planner.phases:
+                    layout = planner.survey_again(self.latest, edges, np.ones(len(edges) - 1))
+                else:
+                    layout = planner.layout(self.latest, layout.sizes, edges, np.full(len(edges) - 1, 2.0))
+                barrier = None
+                continue
+            rough, self.latest = barrier is None and not planner.has_linear and self.latest is None, found
+            review = Review(layout, found, self.settings.tol)
+            if not rough and planner.is_settled(review) and (review.worst * strictness < 3 or planner.rounds >= 5):
+                checked = found
+                if self.check(found):
+                    return
+                if review.worst * strictness < 3:
+                    strictness, failed_checks = 4 * strictness, failed_checks + 1
+            size = layout.mesh.count * layout.scheme.degree * (self.problem.state_count + self.problem.control_count)
+            if self.deadline.passed:
+                self.attempt.end("out of time", self.deadline.message)
+                break
+            if (
+                failed_checks >= _MOST_FAILED_CHECKS
+                or size > _MOST_UNKNOWNS
+                or layout.mesh.count > 1500 + 3 * len(layout.mesh.anchors)
+            ):
+                break
+            barrier = 1e-8 if review.worst < 1e5 and not (self.problem.rows or planner.has_linear) else 1e-6
+            layout = planner.next(review, strictness)
+        if (
+            self.latest is not None
+            and self.latest is not checked
+            and self.attempt.ending not in ("unbounded", "infeasible")
+        ):
+            ending, message = self.attempt.ending, self.attempt.message
+            if not self.check(self.latest) and ending == "out of time":
+                self.attempt.end(ending, message)
+
+
+def _unbounded(problem: Problem, candidate: Candidate, layout: Layout) -> str:
+    growth = np.abs(candidate.policy.curve.coefficients[:, 0]).max(axis=0) / layout.sizes.controls
+    runaway = [name for name, size in zip(problem.model.controls, growth, strict=True) if size > 1e3]
+    cause = f" as {', '.join(runaway)} grows" if runaway else ""
+    return (
+        f"the problem is unbounded: the objective improves without limit{cause}. "
+        "Give each control a min and a max, and check the sign of each term of the objective"
+    )
+
+
+def _undefined(problem: Problem, candidate: Candidate, layout: Layout) -> str | None:
+    """Name a term that is NaN where IPOPT stopped, or just beyond it."""
+    times = layout.nodes.times.ravel()
+    states, controls = candidate.states(times), candidate.policy.values(problem.timeline, times)
+    nudges = [(0, 0), *((a, b) for a in (-1e-6, 1e-6) for b in (-1e-6, 1e-6))]
+    for for_states, for_controls in nudges:
+        x = states + for_states * layout.sizes.states
+        u = np.clip(controls + for_controls * layout.sizes.controls, *problem.bounds(times))
+        values = np.hstack(problem.form.survey(len(times), times, x, problem.timeline.inputs(times), 0, 0, 0, u)[3:])
+        for index in np.flatnonzero(~np.isfinite(values).all(axis=1))[:1]:
+            return undefined_term(problem.model, times[index], x[index], u[index])
+    return None
+
+
+def solve_direct(problem: Problem, settings: DirectSettings, deadline: Deadline, start: Start | None = None) -> Attempt:
+    attempt = Attempt()
+    guesses = iter([start.guess]) if start else first_guesses(problem)
+    try:
+        for number, guess in enumerate(guesses):
+            refinement = Refinement(problem, settings, deadline, attempt)
+            if settings.mesh is not None:
+                refinement.on_fixed_mesh(guess)
+            elif start and start.arcs is not None:
+                refinement.latest = guess
+                refinement.run(refinement.planner.like(guess, start.arcs), barrier=1e-7)
+            else:
+                refinement.run(refinement.planner.first(guess, fineness=1 + number))
+            if (
+                attempt.verdict
+                or attempt.ending in ("out of time", "unbounded")
+                or (attempt.ending == "infeasible" and number)
+            ):
+                break
+    except NumericalError as error:
+        attempt.end("failed", str(error))
+    return attempt

@@ -1,0 +1,108 @@
+"""Local error estimates of one collocation solution, which say where the mesh is too coarse."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ocp.direct.layout import Layout, local_sizes
+from ocp.model.parts import Array
+from ocp.optimality.arcs import Arc, Span, find_structure
+from ocp.optimality.candidate import Candidate
+from ocp.optimality.gap import pointwise_gap, tied_gap
+from ocp.optimality.samples import Samples
+from ocp.optimality.sizes import measure
+from ocp.simulation.piecewise import Piecewise, Steps, subdivide
+
+# A residual changes sign at every node, so only about this share of its magnitude builds up.
+_BUILD_UP = 0.2
+
+
+class Review:
+    """Each `*_ratio` has an entry for each interval: its error over what `tol` allows it."""
+
+    def __init__(self, layout: Layout, candidate: Candidate, tol: float) -> None:
+        self.layout, self.candidate, self.tol = layout, candidate, tol
+        self.problem, self.edges = layout.problem, candidate.states.edges
+        self.count = len(self.edges) - 1
+        self.sizes = measure(self.problem, candidate)
+        self._slices = max(3, layout.scheme.degree - 1)
+        self.samples = Samples(self.problem, candidate, self.sizes, subdivide(self.edges, self._slices))
+
+    def by_interval(self, values: Array) -> Array:
+        """Rows of the samples, grouped by interval."""
+        return values.reshape(self.count, 3 * self._slices, *values.shape[1:])
+
+    def _integral(self, values: Array) -> Array:
+        return np.einsum("kp,kp...->k...", self.by_interval(self.samples.quadrature), self.by_interval(values))
+
+    @cached_property
+    def state_ratio(self) -> Array:
+        """From the residual of the dynamics and of the running cost between the nodes."""
+        samples, scheme = self.samples, self.layout.scheme
+        residual = samples.slopes - self.candidate.states.derivative().on(samples.steps).reshape(samples.slopes.shape)
+        local = local_sizes(self.problem, self.candidate, self.sizes, self.edges)
+        in_states = (self._integral(np.abs(residual)) / local).max(axis=1)
+        running = samples.integrands @ samples.terminal.weights
+        missed = np.abs(running - self._running_cost().on(samples.steps).ravel())
+        in_cost = self._integral(np.abs(samples.instants.costates * residual).sum(axis=1) + missed) / self.sizes.cost
+        # At the edges the error is of the scheme's full order, far smaller than between them.
+        allowed = 0.3 * self.tol ** min(1, (scheme.degree + 1) / (scheme.order + 1))
+        return np.nan_to_num(_BUILD_UP * np.maximum(in_states, in_cost) / allowed, nan=1e9)
+
+    def _running_cost(self) -> Piecewise:
+        candidate, nodes = self.candidate, Steps(self.edges, self.layout.scheme.nodes)
+        count = nodes.times.size
+        inputs = np.repeat(self.problem.timeline.inputs(nodes.inside[:, 0]), len(nodes.fractions), axis=0)
+        states, controls = (curve.on(nodes).reshape(count, -1) for curve in (candidate.states, candidate.policy.curve))
+        integrands = self.problem.form.survey(count, nodes.times.ravel(), states, inputs, 0, 0, 0, controls)[4]
+        values = integrands @ self.samples.terminal.weights
+        return Piecewise.through(self.edges, nodes.fractions, values.reshape(self.count, -1, 1))
+
+    @cached_property
+    def _gap(self) -> tuple[Array, Array]:
+        gap, best = pointwise_gap(self.samples, everywhere=False)
+        return np.nan_to_num(gap + tied_gap(self.samples)).reshape(self.count, -1).sum(axis=1), best
+
+    @cached_property
+    def control_ratio(self) -> Array:
+        """From the Pontryagin gap, and from the distance of smooth controls to the minimiser of H."""
+        gap, best = self._gap
+        smooth = ~self.problem.is_linear & ~self.problem.is_tied
+        distance = (((best - self.samples.controls) / self.sizes.controls)[:, smooth] ** 2).max(axis=1, initial=0)
+        squares = np.nan_to_num(self._integral(distance)) / self.samples.span
+        return np.maximum(_shared(gap, 0.3 * self.tol), _shared(squares, 0.1 * self.tol))
+
+    @cached_property
+    def _breaches(self) -> Array:
+        equality = [row.is_equality for row in self.problem.rows]
+        excess = np.where(equality, np.abs(self.samples.excess), self.samples.excess)
+        return self.by_interval(np.nan_to_num(excess[:, ~self.problem.is_implied]).max(axis=1, initial=0))
+
+    @cached_property
+    def breach_ratio(self) -> Array:
+        """From the breach of path rows between the nodes, weighted more where they are dear."""
+        prices = np.abs(self.candidate.multipliers.path_totals(len(self.problem.rows)))
+        dearness = (prices * self.sizes.paths).max(initial=0) / self.sizes.cost
+        return self._breaches.max(axis=1) * np.clip(dearness, 0.3, 3) / self.tol
+
+    @property
+    def breach_times(self) -> Array:
+        """Where a path row is broken most, in each stretch of intervals that break it."""
+        ratio = np.pad(self.breach_ratio, 1)
+        worst = np.flatnonzero((ratio[1:-1] > 1) & (ratio[1:-1] > 4 * np.maximum(ratio[:-2], ratio[2:])))
+        return self.by_interval(self.samples.times)[worst, self._breaches[worst].argmax(axis=1)]
+
+    @property
+    def worst(self) -> float:
+        return float(max(self.state_ratio.max(), self.control_ratio.max(), self.breach_ratio.max()))
+
+    @cached_property
+    def structure(self) -> tuple[list[list[Arc]], list[list[Span]]]:
+        with np.errstate(all="ignore"):
+            return find_structure(self.samples, max(self.tol, 1e-7, float(self._breaches.max())))
+
+
+def _shared(errors: Array, budget: float) -> Array:
+    """Ratios for errors that add up: none is above 1 if the sum is within the budget."""
+    ratios = errors * len(errors) / budget
+    return ratios if errors.sum() > budget else np.minimum(ratios, 1)

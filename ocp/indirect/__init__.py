@@ -1,0 +1,1 @@
+"""Indirect methods: the forward-backward sweep and the Gauss-Seidel scheme."""

@@ -1,0 +1,39 @@
+"""Costates by adaptive backward integration, independent of any method's own."""
+
+import numpy as np
+
+from ocp.model.parts import Array
+from ocp.model.timeline import distinct
+from ocp.optimality.candidate import Candidate
+from ocp.optimality.problem import Problem
+from ocp.optimality.samples import impulses, terminal_of
+from ocp.optimality.sizes import Sizes
+from ocp.simulation.integrator import Integration
+from ocp.simulation.piecewise import Piecewise, at_least, subdivide
+
+
+def integrate_costates(problem: Problem, candidate: Candidate, sizes: Sizes, rtol: float) -> Piecewise:
+    """Solve λ' = -∂H/∂x along the candidate, from its transversality condition and with its multipliers."""
+    multipliers, timeline = candidate.multipliers, problem.timeline
+    terminal = terminal_of(problem, candidate)
+    pieces = candidate.policy.curve.edges
+    # Several steps a piece, so that a policy is also looked at between its own nodes.
+    steps = subdivide(pieces, np.ceil(candidate.policy.curve.coefficients.shape[1] * 0.75))
+    known = [steps, candidate.states.edges, timeline.edges, multipliers.mass_times[:, 0]]
+    jumps = (multipliers.mass_times[:, 0], impulses(problem, candidate)[0]) if len(multipliers.masses) else None
+
+    def signal(times: Array, inside: Array) -> Array:
+        densities = multipliers.density_at(times, inside, problem.density_count)
+        controls = candidate.policy.values(timeline, times, inside)
+        return np.concatenate([candidate.states(times, inside), controls, densities], axis=-1)
+
+    def inputs(times: Array) -> Array:
+        return np.hstack([timeline.inputs(times), np.tile(terminal.weights, (len(times), 1))])
+
+    def floor(values: Array) -> Array:
+        return np.broadcast_to(
+            np.minimum(values.max(axis=0), sizes.cost / sizes.states) + 1e-3 * sizes.cost / sizes.states, values.shape
+        )
+
+    edges = at_least(distinct(np.concatenate(known), problem.start, candidate.end), 64)
+    return Integration(problem.form.adjoint, edges, terminal.costate, signal, inputs, floor, rtol, True, jumps).run()

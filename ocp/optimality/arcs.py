@@ -1,0 +1,138 @@
+"""The structure of a policy: when each constraint binds, and each control's arcs."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, Literal
+
+import numpy as np
+
+from ocp.model.parts import Array
+from ocp.optimality.samples import Samples
+
+Kind = Literal["lower", "upper", "interior", "singular", "boundary"]
+Span = tuple[float, float]
+
+_AT_BOUND = 1e-5  # of a control's size
+_SHORTEST = 1e-7  # of the horizon
+_TOUCH = 0.05  # of the horizon: the longest that a mere touch of a constraint can look
+
+
+@dataclass(frozen=True)
+class Arc:
+    kind: Kind
+    start: float
+    end: float
+
+    def __getitem__(self, key: str) -> Any:
+        """Arcs read the same in Python as in JSON."""
+        return vars(self)[key]
+
+    def __repr__(self) -> str:
+        return f"{self.kind} [{self.start:.5g}, {self.end:.5g}]"
+
+
+def runs(flags: Any) -> list[tuple[int, int]]:
+    """The first index, and one past the last, of each stretch of true values."""
+    changes = np.flatnonzero(np.diff(flags, prepend=False, append=False))
+    return list(zip(changes[0::2].tolist(), changes[1::2].tolist(), strict=True))
+
+
+def _positive_spans(times: Array, signal: Array) -> list[tuple[Span, slice]]:
+    """Where `signal` is positive, with its zeros interpolated between samples."""
+
+    def zero(index: int) -> float:
+        if index in (0, len(times)):
+            return float(times[min(index, len(times) - 1)])
+        before, after = signal[index - 1], signal[index]
+        share = before / (before - after) if np.isfinite(before - after) else 0.5
+        return float(times[index - 1] + share * (times[index] - times[index - 1]))
+
+    return [((zero(first), zero(last)), slice(first, last)) for first, last in runs(signal > 0)]
+
+
+def active_spans(samples: Samples, row: int, margin: float) -> list[Span]:
+    """When a path row is within `margin` of its limit. A touch has a span of no length."""
+    times, excess = samples.times, samples.excess[:, row]
+    spans = []
+    # Once on the limit, a row may stray ten times further before it counts as having left.
+    for (start, end), rows in _positive_spans(times, excess + 10 * margin):
+        close = _positive_spans(times[rows], excess[rows] + margin)
+        if not close:
+            continue
+        first, last = close[0][0][0], close[-1][0][1]
+        # A parabola that touches is √10 times as wide at the looser margin; an arc is hardly wider.
+        if end - start < _TOUCH * samples.span and end - start > 2 * (last - first):
+            first = last = float(times[rows][np.argmax(excess[rows])])
+        spans.append((first, last))
+    return spans
+
+
+def _bound_spans(samples: Samples, index: int, side: Literal["lower", "upper"]) -> list[Span]:
+    size, controls = samples.sizes.controls[index], samples.controls[:, index]
+    sign = 1 if side == "upper" else -1
+    bound = getattr(samples, side)[:, index]
+    beyond = sign * (controls - bound) / size
+    problem = samples.problem
+    if problem.is_linear[index] or problem.is_tied[index] or problem.is_fixed[index]:
+        # A single sample on a bound is a touch, so whole intervals decide.
+        whole = np.repeat(samples.per_interval(beyond > -_AT_BOUND) == 3, 3)
+        return [(float(samples.times[first]), float(samples.times[last - 1])) for first, last in runs(whole)]
+    # The unclipped minimiser crosses the bound smoothly, which places a junction far better than the policy does.
+    with np.errstate(all="ignore"):
+        overshoot = -sign * samples.switching[:, index] / np.maximum(samples.curvature[:, index], 1e-300) / size
+        signal = np.clip(np.nan_to_num(beyond + overshoot, nan=-1), -1e6, 1e6)
+    signal = np.where(beyond < -0.05, np.minimum(signal, beyond), signal)
+    signal[samples.lower[:, index] == samples.upper[:, index]] = -sign
+    if (beyond > -_AT_BOUND).all() and signal.min() > -_AT_BOUND:
+        return [(float(samples.times[0]), float(samples.times[-1]))]
+    return [span for span, rows in _positive_spans(samples.times, signal) if signal[rows].max() > _AT_BOUND]
+
+
+def merged(arcs: list[Arc], shortest: float) -> list[Arc]:
+    """Join neighbours of one kind, giving arcs no longer than `shortest` to a neighbour."""
+    kept: list[Arc] = []
+    for arc in arcs:
+        if kept and (arc.kind == kept[-1].kind or arc.end - arc.start <= shortest):
+            kept[-1] = Arc(kept[-1].kind, kept[-1].start, arc.end)
+        elif kept and kept[-1].end - kept[-1].start <= shortest:
+            kept[-1] = Arc(arc.kind, kept[-1].start, arc.end)
+        else:
+            kept.append(arc)
+    return kept
+
+
+def control_arcs(samples: Samples, index: int, active: list[list[Span]]) -> list[Arc]:
+    problem = samples.problem
+    binding = [
+        span
+        for row, spans in zip(problem.rows, active, strict=True)
+        if row.control is None and (index in row.controls or not row.controls) and index not in problem.periods
+        for span in spans
+    ]
+    layers: list[tuple[Kind, list[Span]]] = [
+        ("lower", _bound_spans(samples, index, "lower")),
+        ("upper", _bound_spans(samples, index, "upper")),
+        ("boundary", binding),
+    ]
+    free: Kind = "singular" if problem.is_linear[index] else "interior"
+    cuts = sorted({samples.times[0], samples.times[-1], *(t for _, spans in layers for span in spans for t in span)})
+    arcs = []
+    for start, end in pairwise(map(float, cuts)):
+        middle = (start + end) / 2
+        kind = next((kind for kind, spans in layers if any(a < middle < b for a, b in spans)), free)
+        arcs.append(Arc(kind, start, end))
+    arcs = merged(arcs, _SHORTEST * samples.span)
+    # A constraint is seen to bind only to within a margin, which leaves slivers at the ends of its arcs.
+    for position, arc in enumerate(arcs):
+        beside = {other.kind for other in arcs[max(position - 1, 0) : position + 2]}
+        sliver = arc.end - arc.start < 2e-3 * samples.span
+        if sliver and {free, "boundary"} <= beside and arc.kind in (free, "boundary"):
+            arcs[position] = Arc("boundary" if arc.kind == free else free, arc.start, arc.end)
+    return merged(arcs, 0)
+
+
+def find_structure(samples: Samples, margin: float) -> tuple[list[list[Arc]], list[list[Span]]]:
+    """The arcs of each control, and when each path row is active."""
+    problem = samples.problem
+    active = [[] if problem.is_implied[row] else active_spans(samples, row, margin) for row in range(len(problem.rows))]
+    return [control_arcs(samples, index, active) for index in range(problem.control_count)], active

@@ -1,0 +1,165 @@
+"""The check of a candidate, independent of the method that made it."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ocp.errors import NumericalError, printable
+from ocp.model.parts import Array
+from ocp.optimality import conditions
+from ocp.optimality.adjoint import integrate_costates
+from ocp.optimality.arcs import Arc, find_structure
+from ocp.optimality.candidate import Candidate
+from ocp.optimality.constraints import ConstraintReport, complementarity, constraint_reports
+from ocp.optimality.gap import pointwise_gap, tied_gap
+from ocp.optimality.problem import Problem
+from ocp.optimality.samples import Samples
+from ocp.optimality.sizes import measure
+from ocp.simulation.integrator import IntegrationFailure
+from ocp.simulation.ode import run_policy
+from ocp.simulation.piecewise import Piecewise, Steps
+from ocp.simulation.trajectory import Trajectory
+
+MEANINGS = {
+    "objective_error": "the method's objective against the re-simulated one",
+    "state_error": "the method's states against the re-simulated ones",
+    "costate_error": "the method's costates against an independent backward integration",
+    "pontryagin_residual": "the cost that minimising the Hamiltonian would still save",
+    "hamiltonian_drift": "the change in the Hamiltonian where it should be constant",
+    "constraint_violation": "the worst breach of a constraint, between the nodes too",
+    "complementarity": "the cost that slack or breach in priced constraints accounts for",
+    "multiplier_error": "multipliers of the wrong sign, or not adding up to a peak's price",
+    "end_time_residual": "the gain from moving the free end time",
+    "switch_jump": "a jump in the equations at a condition on the states, which the adjoints ignore",
+}
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """Relative errors by name, and the limit that each has to meet. A check that does not apply is absent."""
+
+    tol: float
+    values: dict[str, float]
+    limits: dict[str, float]
+    method_objective: float
+
+    @property
+    def failures(self) -> list[str]:
+        return [name for name, value in self.values.items() if not value <= self.limits[name]]
+
+    @property
+    def passed(self) -> bool:
+        return not self.failures
+
+    @property
+    def worst(self) -> float:
+        """The largest ratio of a value to its limit."""
+        ratios = [value / self.limits[name] for name, value in self.values.items()]
+        return float(np.nan_to_num(np.max(ratios), nan=np.inf))
+
+    def __getattr__(self, name: str) -> float | None:
+        if name not in MEANINGS:
+            raise AttributeError(name)
+        return self.values.get(name)
+
+    def __getitem__(self, name: str) -> Any:
+        return self.to_json()[name]
+
+    def shortfall(self) -> str:
+        return "; ".join(
+            f"{name.replace('_', ' ')} is {self.values[name]:.2g}, above {self.limits[name]:.2g}"
+            for name in self.failures
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        values = {name: self.values.get(name) for name in MEANINGS}
+        return {
+            "passed": self.passed,
+            "tol": self.tol,
+            "method_objective": self.method_objective,
+            **values,
+            "limits": self.limits,
+        }
+
+    @classmethod
+    def from_json(cls, record: dict[str, Any]) -> Self:
+        values = {name: np.nan if record[name] is None else record[name] for name in record["limits"]}
+        return cls(record["tol"], values, record["limits"], record["method_objective"])
+
+    def __repr__(self) -> str:
+        lines = [f"  {name}: {value:.2g} (limit {self.limits[name]:.2g})" for name, value in self.values.items()]
+        return printable("\n".join([f"Certificate {'passed' if self.passed else 'FAILED'}", *lines]))
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A certificate, and what was learnt in making it."""
+
+    candidate: Candidate
+    certificate: Certificate
+    run: Trajectory
+    samples: Samples = field(repr=False)
+    gap: Array = field(repr=False)  # on each interval of the samples
+    arcs: list[list[Arc]]
+    constraints: dict[str, ConstraintReport]
+
+
+def _limits(tol: float) -> dict[str, float]:
+    # The cost is stationary at an optimum, so an error of √tol elsewhere changes it by about tol.
+    root = float(np.sqrt(tol))
+    exact = ("objective_error", "pontryagin_residual", "complementarity")
+    special = {"constraint_violation": min(10 * tol, 1e-3), "costate_error": 3 * root, "hamiltonian_drift": 3 * root}
+    return dict.fromkeys(MEANINGS, root) | dict.fromkeys(exact, tol) | special | {"switch_jump": 1e-6}
+
+
+def _state_error(candidate: Candidate, run: Trajectory, sizes: Array) -> float:
+    steps = Steps(run.curve.edges, np.array([1.0]))
+    return float(np.max(np.abs(candidate.states.on(steps) - run.states.on(steps)) / sizes))
+
+
+def _costate_error(candidate: Candidate, samples: Samples) -> float:
+    """The mean over time, of the worst costate, weighted by the size of its state."""
+    exact = samples.instants.costates * samples.sizes.states
+    claimed = candidate.costates.on(samples.steps).reshape(exact.shape) * samples.sizes.states
+    size = max(np.abs(exact).max(), 1e-3 * samples.sizes.cost)
+    return float(samples.quadrature @ np.abs(claimed - exact).max(axis=1) / samples.span / size)
+
+
+def certify(problem: Problem, candidate: Candidate, tol: float) -> Verdict:
+    """Re-simulate the policy, integrate its costates afresh, and test the necessary conditions."""
+    run = run_policy(problem.model, candidate.policy, rtol=float(np.clip(tol * 1e-3, 1e-13, 1e-8)), least_steps=32)
+    assert run.objective is not None
+    if not np.isfinite(run.objective):
+        raise NumericalError(f"{problem.model.name}: {conditions.undefined_total(run)}")
+    cost = problem.sign * run.objective
+    sizes = measure(problem, replace(candidate, cost=cost))
+    try:
+        # The method's states serve here: they are checked against the run, and do not drift as an open loop can.
+        costates: Piecewise = integrate_costates(problem, candidate, sizes, float(np.clip(tol * 0.1, 1e-11, 1e-6)))
+    except IntegrationFailure as failure:
+        raise NumericalError(
+            f"{problem.model.name}: the costates cannot be integrated back beyond t = {failure.time:.5g}. "
+            "Look for a term without a derivative there, such as sqrt(x) or x^0.5 at x = 0."
+        ) from None
+    samples = Samples(problem, candidate, sizes, costates.edges, costates)
+    limits = _limits(tol)
+    with np.errstate(all="ignore"):
+        gap = pointwise_gap(samples)[0] + tied_gap(samples)
+        arcs, active = find_structure(samples, margin=max(tol, 1e-7))
+        reports = constraint_reports(samples, run, active, limits["constraint_violation"])
+        found = {
+            "objective_error": abs(candidate.cost - cost) / sizes.cost,
+            "state_error": _state_error(candidate, run, sizes.states),
+            "costate_error": _costate_error(candidate, samples),
+            "pontryagin_residual": gap.sum(),
+            "hamiltonian_drift": conditions.hamiltonian_drift(samples),
+            "constraint_violation": conditions.worst_violation(samples, reports),
+            "complementarity": complementarity(samples, run),
+            "multiplier_error": conditions.multiplier_error(samples),
+            "end_time_residual": conditions.end_time_residual(samples),
+            "switch_jump": conditions.switch_jump(problem, run),
+        }
+    values = {name: float(value) for name, value in found.items() if value is not None}
+    certificate = Certificate(tol, values, {name: limits[name] for name in values}, problem.sign * candidate.cost)
+    return Verdict(candidate, certificate, run, samples, gap, arcs, reports)

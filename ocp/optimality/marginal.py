@@ -1,0 +1,143 @@
+"""The derivative of the optimal objective with respect to each parameter, without a further solve.
+
+By the envelope theorem it is the derivative of the Lagrangian with the policy held as it is. A
+parameter can act through the equations, the start, the bounds, the horizon and the breakpoints.
+"""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ocp.model.expression import TIME, Expr, evaluate
+from ocp.model.model import Model
+from ocp.model.parts import Array
+from ocp.optimality.adjoint import integrate_costates
+from ocp.optimality.arcs import runs
+from ocp.optimality.candidate import Candidate
+from ocp.optimality.conditions import end_time_slope
+from ocp.optimality.formulation import formulation_of
+from ocp.optimality.problem import Problem
+from ocp.optimality.samples import Samples
+from ocp.optimality.sizes import measure
+from ocp.simulation.kernels import Kernel
+from ocp.simulation.symbols import CASADI, Symbols, column, compiled, entries
+
+_AT_BOUND = 1e-5
+
+
+@compiled
+def _running_slopes(symbols: Symbols) -> Kernel:
+    """∂H/∂q, with the part that acts through bounds that the controls press against."""
+    form, controls = formulation_of(symbols), symbols.model.controls.values()
+    pressure = ca.SX.sym("pressure", 2 * len(controls))
+    bounds = symbols.column([*(c.lower for c in controls), *(c.upper for c in controls)])
+    return Kernel([*form.point, pressure], [ca.gradient(form.lagrangian + ca.dot(pressure, bounds), symbols.q)])
+
+
+def _bound_pressure(samples: Samples) -> Array:
+    problem, switching = samples.problem, samples.switching
+    near = _AT_BOUND * samples.sizes.controls
+    at_lower, at_upper = samples.controls - samples.lower < near, samples.upper - samples.controls < near
+    # Where both bounds meet, the one that is pressed against carries the control.
+    both = at_lower & at_upper
+    lower = np.where(both, switching > 0, at_lower)
+    upper = np.where(both, switching <= 0, at_upper)
+    whole = problem.is_linear | problem.is_tied
+    kept = [np.where(whole, np.repeat(samples.per_interval(side) == 3, 3, axis=0), side) for side in (lower, upper)]
+    return np.hstack([switching * side for side in kept])
+
+
+def _rate_price(samples: Samples, index: int) -> float:
+    """The derivative of the cost in a control's `max_rate`: each ramp is steepened about its anchored end."""
+    problem, rate = samples.problem, samples.problem.rates[index]
+    weighted, controls = samples.quadrature * samples.switching[:, index], samples.controls[:, index]
+    if index in problem.periods:
+        period = np.searchsorted(problem.periods[index], samples.inside) - 1
+        gradient, times = np.bincount(period, weighted), problem.periods[index]
+        slopes = np.diff(np.bincount(period, controls) / np.bincount(period)) / np.diff(times)[: len(gradient) - 1]
+    else:
+        nodal = weighted.reshape(-1, 3)
+        gradient = np.append(nodal[:, 0] + nodal[:, 1] / 2, 0) + np.append(0, nodal[:, 2] + nodal[:, 1] / 2)
+        times, slopes = samples.edges, (controls[2::3] - controls[0::3]) / samples.steps.widths
+    price = 0.0
+    for first, last in runs(np.abs(slopes) > 0.999 * rate):
+        rise = np.append(0, np.cumsum(np.sign(slopes[first:last]) * np.diff(times)[first:last]))
+        price += (
+            min(gradient[first : last + 1] @ (rise - anchor) for anchor in (0, rise[-1]))
+            if first == 0 or last == len(slopes)
+            else gradient[first : last + 1] @ (rise - rise.mean())
+        )
+    return float(price)
+
+
+def _breakpoint_terms(samples: Samples, scope: dict[Any, Any], parameters: ca.SX) -> ca.SX:
+    """An expression whose gradient is the effect of breakpoints that move with the parameters."""
+    problem, model = samples.problem, samples.problem.model
+    times = problem.breakpoints(samples.edges[-1])[1:-1]
+    after = 3 * np.searchsorted(samples.steps.inside[:, 0], times)
+    jumps = samples.hamiltonian[after - 1] - samples.hamiltonian[after]
+    total, near = ca.SX(0), 1e-9 * samples.span
+    unclaimed = np.ones(len(times), bool)
+    values = list(model.values.values())
+    for condition in model.time_conditions:
+        gap = evaluate(condition.args[0], scope, CASADI) - evaluate(condition.args[1], scope, CASADI)
+        shift = Kernel([scope[TIME], parameters], [-ca.gradient(gap, parameters) / ca.gradient(gap, scope[TIME])])
+        flips = problem.timeline.value(condition, times - near) != problem.timeline.value(condition, times + near)
+        flips &= unclaimed
+        unclaimed &= ~flips
+        if flips.any():
+            shifts = np.nan_to_num(shift(int(flips.sum()), times[flips], [values])[0], posinf=0, neginf=0)
+            total += ca.dot(jumps[flips] @ shifts, parameters)
+    for index, edges in problem.periods.items():
+        hold = list(model.controls.values())[index].hold
+        number = np.searchsorted(edges, times - near)
+        own = unclaimed & (np.abs(edges[number] - times) < near)
+        unclaimed &= ~own
+        total += float(jumps[own] @ number[own]) * _symbolic(hold, scope) + float(jumps[own].sum()) * _symbolic(
+            model.time_limits[0], scope
+        )
+    return total
+
+
+def _symbolic(expr: Expr | None, scope: dict[Any, Any]) -> ca.SX:
+    return ca.SX(0) if expr is None else evaluate(expr, scope, CASADI)
+
+
+def marginal_values(problem: Problem, candidate: Candidate) -> dict[str, float]:
+    """d(optimal objective)/d(parameter), with parameters and initial values defined from it following."""
+    model: Model = problem.model
+    sizes, count = measure(problem, candidate), len(model.parameters)
+    costates = integrate_costates(problem, candidate, sizes, 1e-8)
+    samples = Samples(problem, candidate, sizes, costates.edges, costates)
+    with np.errstate(all="ignore"):
+        (running,) = _running_slopes(problem.form.symbols)(
+            *samples.instants.arguments(samples.controls), _bound_pressure(samples)
+        )
+    direct = samples.quadrature @ running + samples.terminal.input_slopes
+    start_costate = costates.coefficients[0, 0]
+    if len(candidate.multipliers.masses):
+        direct += samples.impulses[3].sum(axis=0)
+        start_costate = start_costate + samples.impulses[0][
+            candidate.multipliers.mass_times[:, 0] <= problem.start
+        ].sum(axis=0)
+
+    # First with every parameter independent, then through those that are defined from others.
+    parameters = ca.SX.sym("parameters", count)
+    independent = dict(zip(model.parameters, entries(parameters), strict=True))
+    initial = model.start_values(independent, CASADI)
+    scope = model.scope(initial | dict.fromkeys(model.series, ca.SX(0)) | {TIME: ca.SX.sym("t")}, CASADI)
+    total = ca.dot(direct[:count], parameters) + ca.dot(start_costate, column(initial[name] for name in model.states))
+    total += _breakpoint_terms(samples, scope, parameters)
+    start, earliest, latest = model.time_limits
+    slope = end_time_slope(samples)
+    at_limit = [abs(candidate.end - limit) < 1e-6 * samples.span for limit in (model.time.end, model.time.earliest_end)]
+    total += slope * _symbolic(latest if at_limit[0] else earliest if at_limit[1] else None, scope)
+    total -= float(samples.hamiltonian[0]) * _symbolic(start, scope)
+    for index in problem.rates:
+        total += _rate_price(samples, index) * _symbolic(list(model.controls.values())[index].max_rate, scope)
+    definitions = column(_symbolic(parameter.expr, scope) for parameter in model.parameters.values())
+    slopes = Kernel([parameters], [ca.gradient(total, parameters), ca.jacobian(definitions, parameters)])
+    partial, chain = slopes.once([list(model.values.values())]) if count else (np.empty(0), np.empty(0))
+    complete = np.linalg.solve(np.eye(count) - chain.reshape(count, count), partial)
+    return dict(zip(model.parameters, (problem.sign * complete).tolist(), strict=True))

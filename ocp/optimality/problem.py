@@ -1,0 +1,152 @@
+"""A formulation together with one model's numbers, and what can be said of it before solving."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ocp.errors import InputError, NumericalError, Place
+from ocp.model.expression import ZERO
+from ocp.model.model import Model
+from ocp.model.parts import Array, Control
+from ocp.model.timeline import distinct, timeline_of
+from ocp.optimality.formulation import Formulation, PathRow, formulation_of
+from ocp.simulation.ode import run_policy
+from ocp.simulation.piecewise import at_least
+from ocp.simulation.symbols import symbols_of
+from ocp.simulation.trajectory import Trajectory
+
+Mask = NDArray[np.bool_]
+_PROBES = 24
+
+
+class Problem:
+    def __init__(self, model: Model) -> None:
+        place = Place(model.entry("objective", "minimize").place.file)
+        if model.objective is None:
+            raise InputError(
+                f"{model.name} has no objective, so there is nothing to optimise",
+                'Add [objective] with minimize = "integral(...)", or use simulate or analyze.',
+                place,
+            )
+        if not model.controls and not model.time.is_free:
+            raise InputError(
+                f"{model.name} has no controls, so there is nothing to choose",
+                "Add [controls] with, for example, u = { min = 0, max = 1 }.",
+                place,
+            )
+        self.model = model
+        self.sign = model.objective.sign
+        self.timeline = timeline_of(model)
+        self.form: Formulation = formulation_of(symbols_of(model))
+        self.start = model.time.start
+        self.initial = np.array(list(model.initial.values()))
+        self.state_count, self.control_count = len(model.states), len(model.controls)
+        self.rows: list[PathRow] = self.form.rows
+        self.density_count = len(self.rows) + self.state_count + self.control_count
+
+        edges = at_least(self.timeline.edges, _PROBES)
+        self._probe_times = (edges[:-1] + edges[1:]) / 2
+        lower, upper = self.bounds(self._probe_times)
+        #: The least and the greatest value that each control may ever take.
+        self.lowest, self.highest = lower.min(axis=0), upper.max(axis=0)
+        self.is_fixed: Mask = (lower == upper).all(axis=0) & np.array(
+            [c.fixed is not None or not self._bounds_vary(c) for c in model.controls.values()], bool
+        )
+        #: The periods of each held control, and the rate limit of each control that has one.
+        self.periods = {i: self.timeline.periods[n] for i, n in enumerate(model.controls) if n in self.timeline.periods}
+        self.rates = {
+            index: float(self.timeline.value(control.max_rate, self.start))
+            for index, control in enumerate(model.controls.values())
+            if control.max_rate is not None and not self.is_fixed[index]
+        }
+        #: Controls whose values at different times are tied together, so that H is not minimised pointwise.
+        self.is_tied: Mask = np.array([i in self.periods or i in self.rates for i in range(self.control_count)], bool)
+
+    def _bounds_vary(self, control: Control) -> bool:
+        return any(self.model.names.depends_on(b) & {"time", "series"} for b in (control.lower, control.upper))
+
+    def bounds(self, times: Array, inside: Array | None = None) -> tuple[Array, Array]:
+        return self.timeline.control_values("lower", times, inside), self.timeline.control_values(
+            "upper", times, inside
+        )
+
+    def breakpoints(self, end: float) -> Array:
+        """The start, the breakpoints before `end`, and `end`."""
+        return distinct(self.timeline.edges, self.start, end)
+
+    def final_inputs(self, end: float) -> Array:
+        return self.timeline.inputs(self.breakpoints(end)[-2:].mean())
+
+    @cached_property
+    def baseline(self) -> Trajectory | None:
+        """The run with every control at its baseline, to the latest end time; `None` if it breaks down."""
+        try:
+            return run_policy(self.model, least_steps=24)
+        except NumericalError:
+            return None
+
+    def _probe(self, states: Array) -> list[Array]:
+        """`Formulation.survey` at the given states, and at random times, controls and multipliers."""
+        random, count = np.random.default_rng(0), len(states)
+        times = random.choice(self._probe_times, count)
+        lower, upper = self.bounds(times)
+        spread = 10 ** random.uniform(-1, 6, lower.shape)
+        low = np.where(np.isfinite(lower), lower, np.minimum(upper, 0) - spread)
+        high = np.where(np.isfinite(upper), upper, np.maximum(lower, 0) + spread)
+        controls = low + (high - low) * np.clip(random.uniform(-0.3, 1.3, low.shape), 0, 1)
+        sizes = (self.state_count, len(self.form.integral_terms), self.density_count)
+        multipliers = [random.uniform(0.5, 1.5, (count, size)) for size in sizes]
+        return self.form.survey(count, times, states, self.timeline.inputs(times), *multipliers, controls)
+
+    def _random_states(self, count: int) -> Array:
+        size = np.where(self.initial != 0, np.abs(self.initial), np.abs(self.initial).max() or 1)
+        return size * 10 ** np.random.default_rng(1).uniform(-2, 0.3, (count, self.state_count))
+
+    @cached_property
+    def is_linear(self) -> Mask:
+        """Controls that are free at each instant and enter H linearly, with the weights as they are."""
+        curvature = self._probe(self._random_states(_PROBES))[2]
+        return ~(np.abs(curvature) > 0).any(axis=0) & ~self.is_fixed & ~self.is_tied
+
+    @cached_property
+    def is_compartment(self) -> Mask:
+        """States that cannot turn negative: none falls at zero while the others are not negative."""
+        count = self.state_count
+        probes = max(4, min(_PROBES, 2000 // count))
+        kept = self.initial >= 0
+        own = np.repeat(np.arange(count), probes)
+        signs = np.random.default_rng(2).choice([-1.0, 1.0], (len(own), count))
+        sizes = self._random_states(len(own))
+        while True:
+            states = sizes * np.where(kept, 1, signs)
+            states[np.arange(len(own)), own] = 0
+            slopes = self._probe(states)[3][np.arange(len(own)), own].reshape(count, probes)
+            # NaN at zero, as in x*log(x), also says that the state has to stay positive.
+            falls = (slopes < 0).any(axis=1) & kept
+            if not falls.any():
+                return kept
+            kept = kept & ~falls
+
+    @cached_property
+    def is_implied(self) -> Mask:
+        """Path rows that the dynamics satisfy by themselves: `min = 0` on a compartment."""
+        return np.array(
+            [
+                row.state is not None
+                and row.constraint.relation == ">="
+                and row.constraint.right == ZERO
+                and self.is_compartment[row.state]
+                for row in self.rows
+            ],
+            bool,
+        )
+
+    def peak_levels(self, peaks: Array) -> Array:
+        """What to subtract from each path row: its peak, or nothing."""
+        return np.array([0.0 if row.peak is None else peaks[row.peak] for row in self.rows])
+
+    def totals(self, run: Trajectory) -> tuple[Array, Array]:
+        """The integrals and the peaks that the cost and the constraints use."""
+        integrals, peaks = self.form.integral_terms, self.form.peak_terms
+        return np.array([run.total(term) for term in integrals]), np.array([run.total(term) for term in peaks])

@@ -1,0 +1,208 @@
+"""The result of a solve: a policy, its run, and the evidence for it."""
+
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ocp.errors import SolveError, printable
+from ocp.model.expression import TIME
+from ocp.model.model import Model
+from ocp.model.parts import Array
+from ocp.optimality.arcs import Arc
+from ocp.optimality.candidate import Candidate
+from ocp.optimality.certificate import Certificate, Verdict
+from ocp.optimality.constraints import ConstraintReport
+from ocp.optimality.marginal import marginal_values
+from ocp.optimality.problem import Problem
+from ocp.optimality.samples import Samples
+from ocp.optimality.sizes import measure
+from ocp.simulation.policy import Policy
+from ocp.simulation.trajectory import Trajectory, listing
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Status = Literal["optimal", "inaccurate", "infeasible", "failed"]
+_FACTS = ("status", "message", "method", "backend", "solver", "iterations", "seconds", "baseline_objective", "notes")
+
+
+def costate_name(model: Model, state: str) -> str:
+    """`lambda_S` for the state `S`, with more underscores if the model uses that name itself."""
+    separator = "_"
+    while any(f"lambda{separator}{name}" in model.names.entries for name in model.states):
+        separator += "_"
+    return f"lambda{separator}{state}"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Solution:
+    """`objective`, the states and the outcomes are those of the re-simulated policy; the costates are the method's."""
+
+    model: Model
+    status: Status
+    message: str
+    method: str
+    backend: str | None = None
+    solver: str | None = None
+    iterations: int = 0
+    seconds: float = 0.0
+    baseline_objective: float | None = None
+    notes: list[str] = field(default_factory=list)
+    #: A row for each mesh of the direct method, or for each iteration of an indirect one.
+    history: list[dict[str, Any]] = field(default_factory=list)
+    #: What only some solves have: an error estimate, the other local optima, the cause of infeasibility.
+    details: dict[str, Any] = field(default_factory=dict)
+    certificate: Certificate | None = None
+    arcs: dict[str, list[Arc]] = field(default_factory=dict)
+    constraints: dict[str, ConstraintReport] = field(default_factory=dict)
+    run: Trajectory | None = None
+    candidate: Candidate | None = None
+
+    @staticmethod
+    def findings(verdict: Verdict) -> dict[str, Any]:
+        """The fields that a verdict fills."""
+        return {
+            "certificate": verdict.certificate,
+            "arcs": dict(zip(verdict.run.model.controls, verdict.arcs, strict=True)),
+            "constraints": verdict.constraints,
+            "run": verdict.run,
+            "candidate": verdict.candidate,
+        }
+
+    def _no_policy(self) -> SolveError:
+        return SolveError(f"this solve returned no policy: {self.message}", self)
+
+    @property
+    def trajectory(self) -> Trajectory:
+        if self.run is None:
+            raise self._no_policy()
+        return self.run
+
+    @property
+    def claimed(self) -> Candidate:
+        """The method's own curves and multipliers."""
+        if self.candidate is None:
+            raise self._no_policy()
+        return self.candidate
+
+    @property
+    def policy(self) -> Policy:
+        return self.trajectory.policy
+
+    @property
+    def objective(self) -> float | None:
+        return self.run.objective if self.run else None
+
+    @property
+    def gain(self) -> float | None:
+        """How much better the objective is than under the baseline policy."""
+        if self.objective is None or self.baseline_objective is None or self.model.objective is None:
+            return None
+        return self.model.objective.sign * (self.baseline_objective - self.objective)
+
+    @property
+    def end_time(self) -> float | None:
+        return self.run.end_time if self.run else None
+
+    @property
+    def final_state(self) -> dict[str, float]:
+        return self.run.final_state if self.run else {}
+
+    @property
+    def outcomes(self) -> dict[str, float]:
+        return self.run.outcomes if self.run else {}
+
+    @property
+    def initial_costate(self) -> dict[str, float]:
+        if self.candidate is None:
+            return {}
+        return dict(zip(self.model.states, self.candidate.costates.coefficients[0, 0].tolist(), strict=True))
+
+    @cached_property
+    def problem(self) -> Problem:
+        return Problem(self.model)
+
+    def samples(self, edges: Array) -> Samples:
+        """The Hamiltonian and its derivatives along the solution, on the intervals of `edges`."""
+        return Samples(self.problem, self.claimed, measure(self.problem, self.claimed), edges)
+
+    def marginal_values(self) -> dict[str, float]:
+        """The derivative of the optimal objective with respect to each parameter, from the multipliers."""
+        return marginal_values(self.problem, self.claimed)
+
+    def costates(self, time: ArrayLike) -> dict[str, Any]:
+        """The costate of each state at a time, or at an array of times."""
+        times = self.trajectory.checked_times(time)
+        values = np.moveaxis(self.claimed.costates(times), -1, 0)
+        return dict(zip(self.model.states, values if times.ndim else values.tolist(), strict=True))
+
+    def _named_costates(self, time: ArrayLike) -> dict[str, Any]:
+        return {costate_name(self.model, state): value for state, value in self.costates(time).items()}
+
+    def at(self, time: ArrayLike) -> dict[str, Any]:
+        """The states, controls, definitions, flows and costates at a time, or at an array of times."""
+        return self.trajectory.at(time) | self._named_costates(time)
+
+    def table(self, times: ArrayLike | None = None) -> dict[str, Array]:
+        table = self.trajectory.table(times)
+        return table | self._named_costates(table[TIME])
+
+    def to_frame(self, times: ArrayLike | None = None) -> "pd.DataFrame":
+        """Columns for `t`, the states, the controls and the costates."""
+        import pandas as pd
+
+        return pd.DataFrame(self.table(times))
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "model": self.model.name,
+            **{name: getattr(self, name) for name in _FACTS},
+            **{
+                name: getattr(self, name)
+                for name in ("objective", "gain", "end_time", "final_state", "initial_costate")
+            },
+            "outcomes": self.outcomes,
+            "certificate": self.certificate.to_json() if self.certificate else None,
+            "arcs": {name: [asdict(arc) for arc in arcs] for name, arcs in self.arcs.items()},
+            "constraints": {name: asdict(report) for name, report in self.constraints.items()},
+            "details": self.details,
+        }
+
+    def record(self) -> dict[str, Any]:
+        return {
+            **self.to_json(),
+            "history": self.history,
+            "model_tables": self.model.to_dict(),
+            "curves": self.run.curves() if self.run else None,
+            "candidate": self.candidate.record() if self.candidate else None,
+        }
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Self:
+        model = Model(**record["model_tables"])
+        return cls(
+            model,
+            **{name: record[name] for name in (*_FACTS, "history", "details")},
+            certificate=record["certificate"] and Certificate.from_json(record["certificate"]),
+            arcs={name: [Arc(**arc) for arc in arcs] for name, arcs in record["arcs"].items()},
+            constraints={
+                name: ConstraintReport(**report | {"intervals": tuple(map(tuple, report["intervals"]))})
+                for name, report in record["constraints"].items()
+            },
+            run=record["curves"] and Trajectory.from_curves(model, record["curves"]),
+            candidate=record["candidate"] and Candidate.from_record(record["candidate"]),
+        )
+
+    def __repr__(self) -> str:
+        lines = [f"Solution of '{self.model.name}' by {self.method}: {self.status}"]
+        if self.status != "optimal":
+            lines.append(f"  {self.message}")
+        if self.objective is not None:
+            lines.append(f"  objective: {self.objective:.9g}")
+        lines += [f"  {name}: {', '.join(map(repr, arcs))}" for name, arcs in self.arcs.items()]
+        if self.outcomes:
+            lines.append(f"  outcomes: {listing(self.outcomes)}")
+        return printable("\n".join(lines))

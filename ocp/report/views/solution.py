@@ -1,0 +1,107 @@
+"""One solve."""
+
+from typing import TYPE_CHECKING
+
+from ocp.files.output import csv_text
+from ocp.optimality.certificate import MEANINGS
+from ocp.optimality.solution import Solution
+from ocp.report.blocks import Block, Table, Text, value_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_ARCS = 12
+
+
+def method_name(solution: Solution) -> str:
+    return f"direct ({solution.backend}, {solution.solver})" if solution.backend else solution.method
+
+
+def gain_text(solution: Solution) -> str:
+    baseline, gain = solution.baseline_objective, solution.gain
+    if baseline is None or gain is None:
+        return "-"
+    share = f", {100 * abs(gain / baseline):.3g} %" if baseline else ""
+    return f"{gain:.7g}{share}" if gain >= 0 else f"{gain:.7g}"
+
+
+def arcs_text(solution: Solution, control: str) -> str:
+    arcs = solution.arcs.get(control, [])
+    shown = ", ".join(f"{arc.kind} {arc.start:.4g} to {arc.end:.4g}" for arc in arcs[:_MOST_ARCS])
+    return shown + (f", and {len(arcs) - _MOST_ARCS} more" if len(arcs) > _MOST_ARCS else "")
+
+
+def constraint_blocks(solution: Solution) -> list[Block]:
+    rows = []
+    for name, report in solution.constraints.items():
+        spans = [f"at {a:.4g}" if a == b else f"{a:.4g} to {b:.4g}" for a, b in report.intervals[:_MOST_ARCS]]
+        rows.append((name, report.active, ", ".join(spans), report.value, report.limit, report.shadow_price))
+    return [Table("Constraints", ("name", "active", "when", "reached", "limit", "shadow price"), rows)] if rows else []
+
+
+def certificate_blocks(solution: Solution, title: str = "Certificate (relative errors)") -> list[Block]:
+    certificate = solution.certificate
+    if certificate is None:
+        return []
+    rows = [
+        (
+            MEANINGS[name],
+            float(f"{value:.2g}"),
+            float(f"{certificate.limits[name]:.2g}"),
+            name not in certificate.failures,
+        )
+        for name, value in certificate.values.items()
+    ]
+    return [Table(title, ("check", "value", "limit", "passed"), rows)]
+
+
+def describe(solution: Solution) -> list[Block]:
+    blocks: list[Block] = [
+        Text(f"{solution.model.name}: {method_name(solution)}", "heading"),
+        Text(f"{solution.status}: {solution.message}", "good" if solution.status == "optimal" else "bad"),
+        *(Text(note, "warning") for note in solution.notes),
+    ]
+    if solution.objective is None:
+        return blocks
+    facts = {
+        "objective": f"{solution.objective:.9g}",
+        "with the baseline policy": "-"
+        if solution.baseline_objective is None
+        else f"{solution.baseline_objective:.9g}",
+        "gain": gain_text(solution),
+        **({"end time": f"{solution.end_time:.7g}"} if solution.model.time.is_free else {}),
+        **(
+            {"own error estimate": f"{solution.details['error_estimate']:.2g}"}
+            if "error_estimate" in solution.details
+            else {}
+        ),
+        "iterations": str(solution.iterations),
+        "seconds": f"{solution.seconds:.3f}",
+    }
+    blocks += value_table("Result", facts)
+    blocks += value_table("Arcs", {name: arcs_text(solution, name) for name in solution.arcs}, ("control", "arcs"))
+    blocks += constraint_blocks(solution) + value_table("Outcomes", solution.outcomes)
+    states = [(name, value, solution.initial_costate[name]) for name, value in solution.final_state.items()]
+    blocks.append(Table("States", ("name", "final value", "costate at the start"), states))
+    if optima := solution.details.get("local_optima"):
+        blocks.append(Table("Local optima", ("objective", "starts"), [(o["objective"], o["starts"]) for o in optima]))
+    return blocks + certificate_blocks(solution)
+
+
+def figures(solution: Solution) -> dict[str, "Figure"]:
+    if solution.run is None:
+        return {}
+    from ocp.report.figures.policy import policy_figure
+
+    return {"solution": policy_figure({method_name(solution): solution})}
+
+
+def files(solution: Solution) -> dict[str, str | bytes]:
+    written: dict[str, str | bytes] = {}
+    if solution.run is not None:
+        table = solution.table()
+        written["solution.csv"] = csv_text(table, zip(*table.values(), strict=True))
+    if solution.history:
+        header = list(dict.fromkeys(key for row in solution.history for key in row))
+        written["history.csv"] = csv_text(header, ([row.get(key) for key in header] for row in solution.history))
+    return written

@@ -1,0 +1,1 @@
+"""Solve and compare: pick the method, and check the result."""

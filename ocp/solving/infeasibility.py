@@ -1,0 +1,132 @@
+"""Why a problem has no feasible policy: which constraint, when, and how close any policy can come."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ocp import progress
+from ocp.errors import NumericalError
+from ocp.model.expression import Call, Expr, Number, evaluate, to_text, totals_in
+from ocp.model.model import Model
+from ocp.model.parts import Constraint
+from ocp.optimality.attempt import Attempt, Deadline, Start, simulated
+from ocp.optimality.constraints import worst_instant
+from ocp.optimality.formulation import state_limits
+from ocp.optimality.problem import Problem
+from ocp.simulation.trajectory import Trajectory
+from ocp.solving.methods import run_method
+from ocp.solving.options import Options
+
+_TOL = 1e-3  # the least violation is reported to a few digits only
+_WORDS = {"<=": "under", ">=": "above", "==": "at"}
+
+
+def _constraints(model: Model) -> dict[str, Constraint]:
+    return {**model.constraints, **{name: limit for name, (_, limit) in state_limits(model).items()}}
+
+
+def breaks_at_start(problem: Problem) -> bool:
+    """Whether a constraint on the states alone is broken before any policy can act."""
+    scope = problem.timeline.scope(problem.start) if problem.rows else {}
+    for row in problem.rows:
+        if not row.controls and row.peak is None:
+            left, right, excess = (
+                evaluate(e, scope) for e in (row.constraint.left, row.constraint.right, row.constraint.excess)
+            )
+            if (abs(excess) if row.is_equality else excess) > 1e-9 * max(
+                abs(left), abs(right), np.abs(problem.initial).min()
+            ):
+                return True
+    return False
+
+
+def _breach(constraint: Constraint) -> Expr:
+    """What to minimise in order to come closest to `constraint`."""
+    excess = Call("^", (constraint.excess, Number(2.0))) if constraint.relation == "==" else constraint.excess
+    return Call("peak", (excess,)) if constraint.at_all_times else excess
+
+
+def _closest_run(
+    model: Model, target: Constraint, kept: list[Constraint], options: Options, deadline: Deadline
+) -> Trajectory | None:
+    """The run that breaks `target` least while it keeps the constraints `kept`."""
+    tables: dict[str, Any] = model.to_dict()
+    for state in tables["states"].values():
+        if isinstance(state, dict):
+            state.pop("min", None)
+            state.pop("max", None)
+    tables["objective"] = {"minimize": to_text(_breach(target))}
+    tables["constraints"] = {str(i): to_text(Call(c.relation, (c.left, c.right))) for i, c in enumerate(kept)}
+    settings = replace(
+        options, method="direct", backend="casadi", solver="ipopt", tol=_TOL, mesh=None, ipopt_options={}
+    )
+    attempt = run_method(Problem(Model(**tables)), settings, deadline)
+    if attempt.verdict is None or not attempt.is_feasible:
+        return None
+    # Many policies share the least violation, so the controls need not settle; the bound must, though.
+    values = attempt.verdict.certificate.values
+    return attempt.verdict.run if values["pontryagin_residual"] < 0.05 and values["objective_error"] < 0.05 else None
+
+
+def _finding(name: str, constraint: Constraint, run: Trajectory) -> dict[str, Any] | None:
+    time: float | None = None
+    if constraint.at_all_times:
+        excess, time, left, right = worst_instant(run, constraint)
+    else:
+        excess, left, right = (run.total(side) for side in (constraint.excess, constraint.left, constraint.right))
+        excess = abs(excess) if constraint.relation == "==" else excess
+        for term in totals_in(constraint.excess):
+            time = run.peak(term.args[0])[1] if term.op == "peak" else run.end_time if term.op == "final" else time
+    size = max(abs(left), abs(right)) if left and right else np.abs(run.states.coefficients[:, 0]).max()
+    if not excess > (_TOL if constraint.relation == "==" else 1e-5) * size:
+        return None
+    return {
+        "constraint": name,
+        "relation": constraint.relation,
+        "limit": right,
+        "best": left,
+        "violation": excess,
+        "time": time,
+    }
+
+
+def _sentence(model: Model, finding: dict[str, Any]) -> str:
+    others = finding["together_with"]
+    when = "" if finding["time"] is None else f" near {model.time.unit or 't ='} {finding['time']:.3g}"
+    digits = int(np.clip(2 - np.log10(finding["violation"] / max(abs(finding["limit"]), 1e-300)), 3, 9))
+    return (
+        f"{finding['constraint']} cannot be kept {_WORDS[finding['relation']]} {finding['limit']:.{digits + 3}g}"
+        + (f" together with {', '.join(others)}" if others else "")
+        + f": the best is {finding['best']:.{digits}g}{when}"
+    )
+
+
+def diagnose(problem: Problem, options: Options, deadline: Deadline, failed: Attempt) -> Attempt:
+    """Minimise each constraint's breach, alone and then with those before it. If all can hold, solve from there."""
+    model, constraints = problem.model, _constraints(problem.model)
+    names = list(constraints)
+    trials = [(name, names[:0]) for name in names] + [
+        (name, names[:index]) for index, name in enumerate(names) if index
+    ]
+    run = None
+    for name, kept in trials:
+        if deadline.passed:
+            return failed.end("out of time", deadline.message)
+        progress.report(f"looking for a policy that keeps {name}")
+        with progress.listening(None):
+            run = _closest_run(model, constraints[name], [constraints[other] for other in kept], options, deadline)
+        if run is not None and (finding := _finding(name, constraints[name], run)):
+            failed.details["infeasibility"] = finding = finding | {"together_with": kept}
+            return failed.end("infeasible", _sentence(model, finding))
+    if run is not None:
+        try:
+            retry = run_method(problem, options, deadline, Start(simulated(problem, run.policy)))
+        except NumericalError:
+            retry = failed
+        if retry.verdict is not None:
+            return retry
+    if failed.ending == "infeasible":
+        cause = "no constraint could be shown impossible to keep" if names else "the model has no constraints"
+        failed.end("failed", f"{failed.message or 'a constraint is broken at the start'}, yet {cause}")
+    return failed

@@ -1,0 +1,70 @@
+"""Runs one method once, and turns its attempt into a solution."""
+
+import time
+from typing import Any
+
+from ocp.direct.refinement import DirectSettings, solve_direct
+from ocp.direct.schemes import scheme_named
+from ocp.optimality.attempt import Attempt, Deadline, Start
+from ocp.optimality.problem import Problem
+from ocp.optimality.solution import Solution, Status
+from ocp.solving.options import Options
+
+
+def direct_settings(options: Options) -> DirectSettings:
+    extra: dict[str, Any] = {}
+    if options.backend == "pyomo":
+        from ocp.direct.pyomo_backend import PyomoTranscription
+
+        extra["transcribe"] = PyomoTranscription
+    scheme = scheme_named(options.scheme, options.degree)
+    solver = options.solver or "ipopt"
+    return DirectSettings(options.tol, scheme, solver, mesh=options.mesh, ipopt=options.ipopt_options, **extra)
+
+
+def run_method(problem: Problem, options: Options, deadline: Deadline, start: Start | None = None) -> Attempt:
+    if options.method == "direct":
+        return solve_direct(problem, direct_settings(options), deadline, start)
+    from ocp.indirect.settings import IndirectSettings
+
+    settings = IndirectSettings(
+        options.tol, options.mesh, options.relaxation, options.max_iterations, options.single_pass
+    )
+    if options.method == "sweep":
+        from ocp.indirect.sweep import solve_by_sweep
+
+        return solve_by_sweep(problem, settings, deadline, start)
+    from ocp.indirect.gauss_seidel import solve_by_gauss_seidel
+
+    return solve_by_gauss_seidel(problem, settings, deadline, start)
+
+
+def _status(attempt: Attempt) -> tuple[Status, str]:
+    verdict = attempt.verdict
+    if attempt.ending == "infeasible":
+        return "infeasible", attempt.message
+    if verdict is None or attempt.ending in ("unbounded", "not applicable"):
+        return "failed", attempt.message
+    if attempt.passed:
+        return "optimal", "the policy passed every check for a local optimum"
+    reasons = [attempt.message, verdict.certificate.failures and f"the check failed: {verdict.certificate.shortfall()}"]
+    return "inaccurate", "; ".join(reason for reason in reasons if reason)
+
+
+def to_solution(problem: Problem, options: Options, attempt: Attempt, began: float) -> Solution:
+    status, message = _status(attempt)
+    return Solution(
+        problem.model,
+        status,
+        message,
+        options.method,
+        options.backend,
+        options.solver,
+        attempt.iterations,
+        time.perf_counter() - began,
+        problem.baseline.objective if problem.baseline else None,
+        attempt.notes,
+        attempt.history,
+        attempt.details,
+        **(Solution.findings(attempt.verdict) if attempt.verdict and status in ("optimal", "inaccurate") else {}),
+    )

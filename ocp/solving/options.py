@@ -1,0 +1,116 @@
+"""The settings of a solve. All defaults are settled, and all mistakes refused, before any method runs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ocp.direct.drivers import SOLVERS, require_cyipopt
+from ocp.direct.schemes import DEFAULT_DEGREE, MAX_DEGREE, SCHEMES
+from ocp.files.entries import Entry
+from ocp.model.model import Model
+from ocp.model.parts import Array
+
+METHODS = ("direct", "sweep", "gauss-seidel")
+BACKENDS = ("casadi", "pyomo")
+DEFAULT_TOL = {"direct": 1e-6, "sweep": 1e-6, "gauss-seidel": 1e-3}
+_MOST_INTERVALS = {"direct": 100_000, "sweep": 1_000_000, "gauss-seidel": 1_000_000}
+
+# The settings that only some methods have.
+_OWN = {
+    "direct": ("backend", "solver", "scheme", "degree", "ipopt_options"),
+    "sweep": ("relaxation", "max_iterations"),
+    "gauss-seidel": ("relaxation", "max_iterations", "single_pass"),
+}
+_COMMON = ("method", "tol", "mesh", "time_limit", "starts", "seed")
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str
+    tol: float
+    mesh: int | Array | None
+    time_limit: float | None
+    starts: int
+    seed: int
+    backend: str | None = None
+    solver: str | None = None
+    scheme: str = "radau"
+    degree: int = DEFAULT_DEGREE
+    ipopt_options: Mapping[str, Any] = field(default_factory=dict)
+    relaxation: float | None = None
+    max_iterations: int | None = None
+    single_pass: bool = False
+
+
+def _within(entry: Entry, least: float, most: float, default: float | None = None) -> float:
+    value = entry.number(default)
+    if not least <= value <= most:
+        raise entry.expected(f"a number from {least:g} to {most:g}")
+    return value
+
+
+def _mesh(entry: Entry, model: Model, most: int) -> int | Array | None:
+    if not entry.given or np.ndim(entry.value) == 0:
+        return entry.integer(least=1, most=most) if entry.given else None
+    edges = np.array([item.number() for item in entry.elements()])
+    start, end = model.time.start, model.time.end
+    if (
+        len(edges) < 2
+        or (np.diff(edges) <= 0).any()
+        or not np.allclose(edges[[0, -1]], [start, end], 0, 1e-9 * (end - start))
+    ):
+        raise entry.error("these are not the edges of a mesh", f"List increasing times from {start:g} to {end:g}.")
+    return edges
+
+
+def _direct(settings: Entry) -> dict[str, Any]:
+    backend = settings["backend"].choice(BACKENDS, "casadi")
+    solver = settings["solver"].choice(SOLVERS, "cyipopt" if backend == "pyomo" else "ipopt")
+    scheme = settings["scheme"].choice(SCHEMES, "radau")
+    if backend == "pyomo" and scheme != "radau":
+        raise settings["scheme"].error("the Pyomo back end has only Radau collocation", "Use the CasADi back end.")
+    if settings["degree"].given and scheme in ("trapezoid", "hermite-simpson"):
+        raise settings["degree"].error(f"{scheme} has a fixed degree", "Leave the degree out.")
+    if solver == "cyipopt":
+        require_cyipopt()
+    for _, option in settings["ipopt_options"].items():
+        if isinstance(option.value, bool) or not isinstance(option.value, str | int | float):
+            raise option.expected('a number or text such as "yes"')
+    return {
+        "backend": backend,
+        "solver": solver,
+        "scheme": scheme,
+        "degree": settings["degree"].integer(DEFAULT_DEGREE, 1, MAX_DEGREE),
+        "ipopt_options": dict(settings["ipopt_options"].value or {}),
+    }
+
+
+def _indirect(settings: Entry) -> dict[str, Any]:
+    relaxation, limit = settings["relaxation"], settings["max_iterations"]
+    return {
+        "relaxation": _within(relaxation, 1e-6, 1) if relaxation.given else None,
+        "max_iterations": limit.integer(least=1) if limit.given else None,
+        "single_pass": settings["single_pass"].flag(),
+    }
+
+
+def settle(model: Model, given: Mapping[str, Any]) -> Options:
+    settings = Entry({name: value for name, value in given.items() if value is not None and value is not False})
+    settings.only(*_COMMON, *dict.fromkeys(name for names in _OWN.values() for name in names))
+    method = settings["method"].choice(METHODS, "direct")
+    for name, entry in settings.items():
+        if name not in (*_COMMON, *_OWN[method]):
+            owners = " or ".join(owner for owner, names in _OWN.items() if name in names)
+            raise entry.error(f"the method {method} has no such setting", f"Leave it out, or use the method {owners}.")
+    limit = settings["time_limit"]
+    return Options(
+        method,
+        _within(settings["tol"], 1e-12, 0.1, DEFAULT_TOL[method]),
+        _mesh(settings["mesh"], model, _MOST_INTERVALS[method]),
+        _within(limit, 1e-3, 1e9) if limit.given else None,
+        settings["starts"].integer(1, 1, 1000),
+        settings["seed"].integer(0),
+        **(_direct(settings) if method == "direct" else _indirect(settings)),
+    )
