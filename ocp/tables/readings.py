@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import date
@@ -143,6 +143,16 @@ def _value(table: Table, pick: Pick, mark: str, missing: set[str]) -> float:
     return value
 
 
+def _regular_groups(found: dict[float, dict[tuple[str, ...], list[Pick]]], notes: list[str]) -> set[tuple[str, ...]]:
+    """The parts that a complete sum needs. Publishers add an unlabelled row only when some cases have no label."""
+    counts = Counter(group for parts in found.values() for group in parts)
+    stray = {group for group, count in counts.items() if "" in group and 2 * count < len(found)}
+    if rows := [parts[group][0].row.number for parts in found.values() for group in stray & parts.keys()]:
+        listed = shorten(", ".join(map(str, rows)), 60)
+        notes.append(f"Rows without a label under sum_over were added to the sum for their own time: {listed}.")
+    return counts.keys() - stray
+
+
 def read_table(source: Any, settings: Settings) -> Table:
     """The table in a file, given its path, or in a DataFrame."""
     is_path = isinstance(source, str | os.PathLike)
@@ -172,10 +182,10 @@ def extract(table: Table, settings: Settings, hint: str = "") -> Readings:
         return _MERGES[settings.repeats or "first"]([_value(table, pick, mark, missing) for pick in same])
 
     times = sorted(found)
-    groups = {group for parts in found.values() for group in parts}
+    groups = _regular_groups(found, notes)
     # A sum that lacks one of its parts is unknown, not smaller.
     sums = [sum(map(merged, found[time].values())) for time in times]
-    values = np.where([len(found[time]) == len(groups) for time in times], sums, np.nan)
+    values = np.where([groups <= found[time].keys() for time in times], sums, np.nan)
     if not np.isfinite(values).any():
         span = " to ".join(_when(end(time_of.values()), dated) for end in (min, max))
         raise InputError(

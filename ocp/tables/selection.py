@@ -95,7 +95,7 @@ def _value_column(table: Table, settings: Settings, labels: set[int], hint: str)
 
 
 def _without_margins(table: Table, rows: list[Row], time: int, value: int, notes: list[str]) -> list[Row]:
-    """Leave out units under the header, and notes and totals under the data. A bad row between stays, to be reported."""
+    """Leave out units above the data, and notes and totals below. A bad row between stays, to be reported."""
     timed = [index for index, row in enumerate(rows) if is_datum(row.at(time))] or [0, len(rows)]
     kept = []
     for index, row in enumerate(rows):

@@ -1,0 +1,32 @@
+"""The fitted model as the text of a model file."""
+
+from collections.abc import Collection
+from typing import Any
+
+import tomli_w
+
+from ocp.calibration.plan import Original
+from ocp.model.model import Model
+from ocp.model.reading import NAMING_TABLES
+
+
+def model_file(original: Original, fitted: Model, estimated: Collection[str], description: str) -> str:
+    """A file that `extends` the original with what has changed, or stands alone if the original has no file."""
+    before, after = original.model.to_dict(), fitted.to_dict()
+    tables: dict[str, Any] = {"name": f"{original.model.name}, fitted", "description": description}
+    if original.reference is None:
+        return tomli_w.dumps({**after, **tables})
+    tables["extends"] = original.reference
+    for table in NAMING_TABLES:
+        for name, entry in after.get(table, {}).items():
+            if entry != (old := before[table][name]) or name in estimated:
+                tables.setdefault(table, {})[name] = _change(old, entry)
+    return tomli_w.dumps(tables)
+
+
+def _change(old: Any, new: Any) -> Any:
+    """The keys of an entry that differ; a new value or initial value alone is written bare."""
+    changed = {key: item for key, item in new.items() if not isinstance(old, dict) or old.get(key) != item}
+    # An estimate is written even if it equals the old value, which may be edited later.
+    changed = changed or {key: new[key] for key in ("value", "initial") if key in new}
+    return next(iter(changed.values())) if changed.keys() in ({"value"}, {"initial"}) else changed

@@ -1,0 +1,157 @@
+"""The model's predictions of the observed values, for many points at once.
+
+All points share one grid, which lands on every observation and breakpoint. That makes a batch one
+loop over steps, and the predictions smooth functions with exact derivatives. `refine` checks the
+grid against one twice as fine at a point that matters, and splits the steps that are to blame.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ocp.calibration.plan import Plan
+from ocp.calibration.stepping import Extra, Stepper
+from ocp.model.expression import COMPARISONS
+from ocp.model.model import Model
+from ocp.model.parts import Array
+from ocp.model.timeline import distinct, timeline_of
+from ocp.simulation.piecewise import at_least, subdivide
+
+_LEAST_STEPS = 50
+_MOST_PASSES = 20
+_STIFF_STEPS = 3_000
+_MOST_STEPS = 20_000
+_MOST_NUMBERS = 4_000_000
+_DIFFERENCE_STEP = 1e-3
+
+
+def jumps_with_state(model: Model) -> bool:
+    return any(test.op in COMPARISONS and "state" in model.names.depends_on(test) for test in model.switches)
+
+
+class Grid:
+    """Steps, the clock of each, and the nodes at which each observed period begins and ends."""
+
+    def __init__(self, plan: Plan, edges: Array, stiff: bool = False) -> None:
+        self.edges, self.stiff = edges, stiff
+        # The first clock has no length: it gives the levels at the start.
+        starts, lengths = np.append(edges[0], edges[:-1]), np.append(0, np.diff(edges))
+        lines = [row for s in plan.model.series.values() for row in (*s.line_at(starts + lengths / 2), s.at(edges))]
+        self.clocks = [row.data for row in np.column_stack([starts, lengths, *lines]).copy(order="C")]
+        self.ends = self._nodes(np.concatenate([series.times for series in plan.observed]))
+        self.begins = self._nodes(np.concatenate([series.begins for series in plan.observed]))
+
+    def _nodes(self, times: Array) -> NDArray[np.intp]:
+        return np.searchsorted((self.edges[:-1] + self.edges[1:]) / 2, times)
+
+
+class Predictor:
+    """Rows are points of the unit cube; the observed series lie end to end in each row of a result."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.unknowns = plan, plan.unknowns
+        model, observed = plan.model, plan.observed
+        self._stepper = Stepper(model, plan.unknowns.names, plan.levels)
+        counts = [len(series.values) for series in observed]
+        self._columns = self._stepper.size + np.repeat(np.arange(len(observed)), counts)
+        self._rises = np.flatnonzero(np.repeat([series.kind == "incidence" for series in observed], counts))
+        self._floors = np.repeat([0.01 * np.abs(series.values).mean() + 1e-300 for series in observed], counts)
+        self._differences = jumps_with_state(model)
+        end = float(max(series.times[-1] for series in observed))
+        times = [array for series in observed for array in (series.times, series.begins)]
+        if model.series or model.switches:
+            times.append(timeline_of(model.extend(time={"end": end})).edges)
+        self._coarsest = at_least(distinct(np.concatenate(times), model.time.start, end), _LEAST_STEPS)
+        self.reset()
+
+    def reset(self) -> None:
+        self.grid = Grid(self.plan, self._coarsest)
+
+    def _march(self, points: Array, grid: Grid, extra: Extra) -> Array:
+        """The carry at every node, as `[node, point, block, entry]`."""
+        count, values = len(points), np.ascontiguousarray(self.unknowns.values(points))
+        first, step = (self._stepper.batch(count, extra, grid.stiff, initial) for initial in (True, False))
+        carries = np.empty((len(grid.edges), step.nnz_out(0)))
+        rows = [row.data for row in carries]
+        for function, steps in (
+            (first, [(rows[-1], grid.clocks[0], rows[0])]),
+            (step, zip(rows, grid.clocks[1:], rows[1:], strict=False)),
+        ):
+            buffer, run = function.buffer()
+            buffer.set_arg(1, values.data)
+            for before, clock, after in steps:
+                buffer.set_arg(0, before)
+                buffer.set_arg(2, clock)
+                buffer.set_res(0, after)
+                run()
+        return carries.reshape(len(grid.edges), count, -1, self._stepper.width)
+
+    def _observed(self, carries: Array, grid: Grid) -> Array:
+        """What the carries predict, as `[point, observation, block]`."""
+        found = carries[grid.ends, :, :, self._columns]
+        found[self._rises] -= carries[grid.begins[self._rises], :, :, self._columns[self._rises]]
+        return found.swapaxes(0, 1)
+
+    def _run(self, points: Array, extra: Extra) -> Array:
+        numbers = len(self.grid.edges) * self._stepper.width * (1 if extra == "nothing" else 1 + points.shape[1])
+        size = max(_MOST_NUMBERS // numbers, 1)
+        chunks = (points[first : first + size] for first in range(0, len(points), size))
+        return np.concatenate([self._observed(self._march(chunk, self.grid, extra), self.grid) for chunk in chunks])
+
+    def predict(self, points: Array) -> Array:
+        return self._run(points, "nothing")[:, :, 0]
+
+    def jacobian(self, points: Array) -> Array:
+        """The derivatives of the predictions by the coordinates, as `[point, observation, coordinate]`."""
+        if self._differences:
+            return self._differenced(points)
+        exact = self._run(points, "derivatives")[:, :, 1:] * self.unknowns.slopes(points)[:, None, :]
+        # A power or a root of a state that starts at zero has a value there, but no finite slope.
+        if len(broken := np.flatnonzero(~np.isfinite(exact).all(axis=(1, 2)))):
+            exact[broken] = self._differenced(points[broken])
+        return exact
+
+    def _differenced(self, points: Array) -> Array:
+        """Central differences, which also see the moment of a jump move with the unknowns."""
+        count = points.shape[1]
+        shifts = _DIFFERENCE_STEP * np.eye(count) * np.clip(10 * points, 1e-6, 1)[:, None, :]
+        ahead, behind = (np.clip(points[:, None, :] + sign * shifts, 0, 1) for sign in (1, -1))
+        rise = self.predict(ahead.reshape(-1, count)) - self.predict(behind.reshape(-1, count))
+        slopes = rise.reshape(len(points), count, -1) / (ahead - behind).sum(axis=2, keepdims=True)
+        return np.nan_to_num(slopes.swapaxes(1, 2), posinf=0, neginf=0)
+
+    def refine(self, point: Array, tolerance: float) -> bool:
+        """Make the predictions at `point` accurate to a relative `tolerance`, and say whether that worked."""
+        allowance = 8 * len(self._coarsest)
+        found = self._refined(
+            self.grid, point, tolerance, allowance + (_MOST_STEPS if self.grid.stiff else _STIFF_STEPS)
+        )
+        if found is None and not self.grid.stiff:
+            found = self._refined(Grid(self.plan, self._coarsest, True), point, tolerance, allowance + _MOST_STEPS)
+        self.grid = found or self.grid
+        return found is not None
+
+    def _refined(self, grid: Grid, point: Array, tolerance: float, most_steps: int) -> Grid | None:
+        for _ in range(_MOST_PASSES):
+            finer = Grid(self.plan, subdivide(grid.edges, 2), grid.stiff)
+            rough, better = (self._observed(self._march(point[None], g, "nothing"), g)[0, :, 0] for g in (grid, finer))
+            excess = (np.abs(rough - better) / (np.abs(better) + self._floors)).max() / tolerance
+            if excess <= 1:
+                return grid
+            parts = self._parts(self._march(point[None], grid, "error")[:, 0, :, : self._stepper.size], excess)
+            if parts.sum() > most_steps:
+                break
+            grid = Grid(self.plan, np.unique(subdivide(grid.edges, parts)), grid.stiff)
+        return None
+
+    @staticmethod
+    def _parts(carries: Array, excess: float) -> Array:
+        """Into how many parts to split each step, for the error to fall by the factor `excess`."""
+        sizes, errors = np.abs(carries[:, 0]), np.abs(carries[1:, 1])
+        reached = np.fmax.accumulate(sizes)[1:]
+        relative = (errors / (sizes[1:] + 1e-3 * reached + 1e-8 * reached.max(axis=1)[:, None] + 1e-300)).max(axis=1)
+        if not np.isfinite(excess) or not 0 < relative.sum() < np.inf:
+            # What follows an unstable step is noise, and says nothing of where to refine.
+            return np.where(np.logical_or.accumulate(~(relative < 1e-3)) | (relative < 1e-3).all(), 4, 1)
+        # A step in k parts errs k^4 times less; this share-out meets the goal with the fewest steps.
+        roots = relative**0.2
+        return np.clip(np.ceil(roots * (2 * excess * roots.sum() / relative.sum()) ** 0.25), 1, 16)
