@@ -1,0 +1,116 @@
+"""What a reader needs to know of a model: its numbers and its equations."""
+
+from dataclasses import dataclass
+
+from ocp.model.expression import Expr, Name, Number, substitute, to_text
+from ocp.model.model import Model
+from ocp.report import mathml
+from ocp.report.blocks import Block, Table, Text
+
+_MOST_EQUATIONS = 120
+
+
+@dataclass(frozen=True)
+class Equation:
+    """`mathml` is markup in which every name is escaped; `note` is plain text."""
+
+    mathml: str
+    note: str = ""
+
+
+def _shown(expr: Expr | None) -> float | str | None:
+    return None if expr is None else expr.value if isinstance(expr, Number) else to_text(expr)
+
+
+def _filled(title: str, header: tuple[str, ...], rows: list[tuple[object, ...]]) -> list[Block]:
+    """A table without its empty columns; nothing if it has no rows."""
+    kept = [index for index in range(len(header)) if any(row[index] not in (None, "") for row in rows)]
+    return [Table(title, [header[i] for i in kept], [[row[i] for i in kept] for row in rows])] if rows else []
+
+
+def assumption_blocks(model: Model) -> list[Block]:
+    time = model.time
+    end = f"an end chosen between {time.earliest_end:g} and {time.end:g}" if time.is_free else f"{time.end:g}"
+    unit = f" (unit: {time.unit})" if time.unit else ""
+    about = f"Model: {model.name}. {model.description}".strip()
+    blocks: list[Block] = [Text(f"{about} Time runs from {time.start:g} to {end}{unit}.")]
+    if model.source:
+        blocks.append(Text(f"Source: {model.source}"))
+    blocks += _filled(
+        "Controls",
+        ("control", "meaning", "min", "max", "baseline", "held at", "period", "greatest rate"),
+        [
+            (name, c.description, *map(_shown, (c.min, c.max, c.baseline, c.fixed, c.hold, c.max_rate)))
+            for name, c in model.controls.items()
+        ],
+    )
+    blocks += _filled(
+        "Compartments",
+        ("state", "meaning", "at the start", "min", "max", "unit", "source"),
+        [
+            (name, s.description, model.initial[name], _shown(s.min), _shown(s.max), s.unit, s.source)
+            for name, s in model.states.items()
+        ],
+    )
+    blocks += _filled(
+        "Parameters",
+        ("parameter", "meaning", "value", "unit", "source"),
+        [(name, p.description, model.values[name], p.unit, p.source) for name, p in model.parameters.items()],
+    )
+    return blocks + _filled(
+        "Inputs that vary in time",
+        ("series", "meaning", "points", "least", "greatest", "interpolation"),
+        [
+            (name, s.description, len(s.times), min(s.values), max(s.values), s.interpolation)
+            for name, s in model.series.items()
+        ],
+    )
+
+
+def equations(model: Model) -> dict[str, list[Equation]]:
+    """The model's equations by section, with flows spelt out in those of the states."""
+
+    def equal(left: str, right: Expr, note: str) -> Equation:
+        return Equation(left + mathml.operator("=") + mathml.markup(right), note)
+
+    rates = {name: flow.rate for name, flow in model.flows.items()}
+    exprs = [part.expr for table in (model.definitions, model.outcomes, model.noise) for part in table.values()]
+    exprs += [*rates.values(), *(c.excess for c in model.constraints.values())]
+    exprs += [model.objective.expr] if model.objective else []
+    used = set().union(*map(model.uses, exprs))
+    goal = model.objective
+    sections = {
+        "Dynamics": [
+            equal(mathml.derivative(name), substitute(rhs, rates), model.states[name].description)
+            for name, rhs in model.dynamics.items()
+        ],
+        "Definitions": [
+            equal(mathml.markup(Name(name)), expr, (model.definitions.get(name) or model.flows[name]).description)
+            for name, expr in model.formulas.items()
+            if name in model.definitions or name in used
+        ],
+        "Noise (each term multiplies its own Brownian increment)": [
+            Equation(mathml.markup(term.expr), f"added to {name}") for name, term in model.noise.items()
+        ],
+        "Objective": [Equation(f"<mtext>{goal.sense}&#160;</mtext>{mathml.markup(goal.expr)}", goal.description)]
+        if goal
+        else [],
+        "Constraints": [
+            Equation(
+                mathml.markup(c.left) + mathml.operator(c.relation) + mathml.markup(c.right),
+                name + (", at all times" if c.at_all_times else ""),
+            )
+            for name, c in model.constraints.items()
+        ],
+        "Outcomes": [
+            Equation(mathml.markup(o.expr), f"{name}: {o.description}" if o.description else name)
+            for name, o in model.outcomes.items()
+        ],
+    }
+    return {
+        title + (f" (the first {_MOST_EQUATIONS} of {len(found)})" if len(found) > _MOST_EQUATIONS else ""): found[
+            :_MOST_EQUATIONS
+        ]
+        for title, found in sections.items()
+        if found
+    }

@@ -1,0 +1,95 @@
+"""One self-contained HTML page: no scripts, and nothing to fetch."""
+
+import base64
+import platform
+from collections.abc import Mapping, Sequence
+from functools import cache
+from importlib import metadata
+from typing import TYPE_CHECKING, Any
+
+from ocp.errors import printable
+from ocp.model.model import Model
+from ocp.report.assumptions import assumption_blocks, equations
+from ocp.report.blocks import Block, Table, Text, cell_text
+from ocp.version import __version__
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+PAGE_FILE = "report.html"
+MOST_ROWS = 500
+_FOLDED_ROWS = 30
+_PIXELS_PER_INCH = 96
+
+
+def versions_in_use() -> dict[str, str]:
+    libraries = {name: metadata.version(name) for name in ("casadi", "numpy", "scipy")}
+    return {"epiocp": __version__, "Python": platform.python_version(), **libraries}
+
+
+@cache
+def _template() -> Any:
+    from jinja2 import Environment, PackageLoader, StrictUndefined
+
+    environment = Environment(
+        loader=PackageLoader("ocp.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"plain": printable, "cell": lambda value: printable(cell_text(value))}
+    environment.tests["table"] = lambda block: isinstance(block, Table)
+    environment.globals |= {"most_rows": MOST_ROWS, "folded_rows": _FOLDED_ROWS, "column_kinds": _column_kinds}
+    return environment.get_template("page.html")
+
+
+def _column_kinds(table: Table) -> list[str]:
+    """How each column is set: `number`, `words` that stay on one line, or `prose` that wraps."""
+    lengths = (
+        [len(row[index]) for row in table.rows[:MOST_ROWS] if isinstance(row[index], str)]
+        for index in range(len(table.header))
+    )
+    return ["number" if not found else "words" if max(found) <= 24 else "prose" for found in lengths]
+
+
+def _picture(figure: "Figure", caption: str) -> dict[str, Any]:
+    from ocp.report.style import render
+
+    data = base64.b64encode(render(figure, "svg")).decode()
+    return {"caption": caption, "data": data, "width": round(figure.get_figwidth() * _PIXELS_PER_INCH)}
+
+
+def render_page(
+    title: str,
+    finding: str | Sequence[Block],
+    blocks: Sequence[Block] = (),
+    figures: Mapping[str, "Figure"] | None = None,
+    model: Model | None = None,
+    checks: Sequence[Block] = (),
+    *,
+    subtitle: str = "",
+    captions: Mapping[str, str] | None = None,
+    assumptions: Sequence[Block] = (),
+    versions: Mapping[str, str] | None = None,
+) -> str:
+    """The page, in the order a reader needs: finding, results, figures, assumptions, equations, checks, versions.
+
+    A figure's name is its caption unless `captions` has one. `assumptions` come before the model's own.
+    `versions` are those that made the result; by default, the ones in use now. All strings are plain text.
+    """
+    finding = [Text(finding)] if isinstance(finding, str) else finding
+    tones = {block.tone for block in finding if isinstance(block, Text)}
+    return _template().render(
+        title=title,
+        subtitle=subtitle,
+        finding=finding,
+        verdict=next((tone for tone in ("bad", "warning") if tone in tones), "good"),
+        blocks=blocks,
+        figures=[_picture(figure, (captions or {}).get(name, name)) for name, figure in (figures or {}).items()],
+        assumptions=[*assumptions, *(assumption_blocks(model) if model else ())],
+        equations=equations(model) if model else {},
+        checks=checks,
+        versions=versions or versions_in_use(),
+        fingerprint=model.fingerprint[:16] if model else "",
+    )
