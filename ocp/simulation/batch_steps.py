@@ -83,7 +83,7 @@ def _highest(value: Callable[[Any], ca.SX]) -> ca.SX:
 
 @compiled
 def step_program(symbols: Symbols, layout: Layout, stiff: bool) -> Program:
-    """Try a step of `h` from `t`, or up to `stop` if that is nearer. It was accepted if the new `clock` has moved on."""
+    """Try a step of `h` from `t`, or up to `stop` if that is nearer. If accepted, `clock` moves on."""
     model, count = symbols.model, len(symbols.model.states)
     equations = Equations(model, layout.order, layout.held)
     t, proposed, memory, stop = (ca.SX.sym(name) for name in ("t", "h", "memory", "stop"))

@@ -1,0 +1,1 @@
+"""Understanding a model before controlling it: R0, equilibria, bifurcation, Lyapunov checks, sensitivity."""
