@@ -108,9 +108,14 @@ class Verdict:
 def _limits(tol: float) -> dict[str, float]:
     # The cost is stationary at an optimum, so an error of √tol elsewhere changes it by about tol.
     root = float(np.sqrt(tol))
-    exact = ("objective_error", "pontryagin_residual", "complementarity")
+    exact = ("objective_error", "complementarity")
     special = {"constraint_violation": min(10 * tol, 1e-3), "costate_error": 3 * root, "hamiltonian_drift": 3 * root}
-    return dict.fromkeys(MEANINGS, root) | dict.fromkeys(exact, tol) | special | {"switch_jump": 1e-6}
+    return (
+        dict.fromkeys(MEANINGS, root)
+        | dict.fromkeys(exact, tol)
+        | special
+        | {"pontryagin_residual": tol / 2, "switch_jump": 1e-6}
+    )
 
 
 def _state_error(candidate: Candidate, run: Trajectory, sizes: Array) -> float:

@@ -53,7 +53,8 @@ def measure(problem: Problem, candidate: Candidate) -> Sizes:
     states = candidate.states.on(steps).reshape(len(times), -1)
     controls = candidate.policy.values(problem.timeline, steps.times, steps.inside).reshape(len(times), -1)
     largest = np.abs(states).max(axis=0)
-    state_sizes = _positive(np.maximum(largest, 1e-12 * largest.max()))
+    # A state that this candidate never moves from zero borrows the size of the others.
+    state_sizes = _positive(np.where(largest > 1e-14 * largest.max(), largest, largest.max()))
     span, used = problem.highest - problem.lowest, np.abs(controls).max(axis=0)
     bounded = np.clip(100 * used, 1e-3 * span, span)
     control_sizes = _positive(np.where(np.isfinite(span), bounded, np.where(used > 1e-9, used, 1)))

@@ -1,0 +1,182 @@
+"""The iteration from one policy to the next: accelerated and safeguarded, or plainly relaxed."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ocp import progress
+from ocp.indirect.anderson import Anderson
+from ocp.indirect.iterate import Iterate
+from ocp.indirect.settings import IndirectSettings
+from ocp.indirect.step_control import cost_errors, integration_ratio, parts_needed
+from ocp.model.parts import Array
+from ocp.optimality.attempt import Attempt, Deadline
+from ocp.optimality.sizes import measure
+from ocp.simulation.piecewise import subdivide
+
+MOST_STEPS = 200_000
+_DEPTH = 12
+_PATIENCE = 25
+_SMALLEST_DAMPING = 1e-7
+
+
+class Stopped(Exception):
+    """The iteration cannot go on; `iterate` is where it stood."""
+
+    def __init__(self, reason: str, iterate: Iterate) -> None:
+        super().__init__(reason)
+        self.iterate = iterate
+
+
+def split(iterate: Iterate, parts: Array) -> Iterate:
+    if parts.sum() > MOST_STEPS:
+        raise Stopped(f"it needs over {MOST_STEPS:,} steps, so the equations may be stiff", iterate)
+    return Iterate.following(iterate.target, iterate.policy, subdivide(iterate.grid.edges, parts))
+
+
+def resized(iterate: Iterate) -> Iterate:
+    """With errors measured against this iterate's own sizes. Those that define the target stay."""
+    target = iterate.target
+    sizes = measure(target.problem, iterate.candidate)
+    if target.penalty or target.smoothing:
+        sizes = replace(target.sizes, states=sizes.states)
+    updated = iterate.aimed_at(replace(target, sizes=sizes))
+    vars(updated).update({name: value for name, value in vars(iterate).items() if name != "target"})
+    return updated
+
+
+@dataclass
+class FixedPoint:
+    settings: IndirectSettings
+    deadline: Deadline
+    attempt: Attempt
+    limit: int
+    damping: float = 1.0
+    moves_end: bool = False
+
+    def _end_residual(self, iterate: Iterate) -> float:
+        horizon, span = iterate.target.problem.model.time, iterate.end - iterate.grid.edges[0]
+        if not self.moves_end:
+            return 0.0
+        move = np.clip(-0.3 * iterate.end_slope * span / iterate.target.sizes.cost, -0.5, 0.5) * span
+        return float(np.clip(iterate.end + move, horizon.earliest_end, horizon.end) - iterate.end)
+
+    def converge(self, iterate: Iterate, tolerance: float) -> Iterate:
+        """Iterate on one grid until the controls change by less than `tolerance` (root mean square)."""
+        while True:
+            iterate = self._stable(iterate)
+            iterate, done = self._on_grid(iterate, tolerance)
+            if done:
+                return iterate
+
+    def _is_unstable(self, iterate: Iterate) -> bool:
+        adaptive = self.settings.mesh is None and iterate.states.errors is not None
+        return adaptive and integration_ratio(iterate, 1.0).max() > 3
+
+    def _stable(self, iterate: Iterate) -> Iterate:
+        for _ in range(12):
+            if not self._is_unstable(iterate):
+                break
+            iterate = split(iterate, np.minimum(parts_needed(integration_ratio(iterate, 0.01)), 3))
+        if not (np.isfinite(iterate.merit) and np.isfinite(iterate.law).all()):
+            raise Stopped("the states or the costates are not finite on its grid", iterate)
+        return iterate
+
+    def _on_grid(self, iterate: Iterate, tolerance: float) -> tuple[Iterate, bool]:
+        span = iterate.end - iterate.grid.edges[0]
+        weights = np.append(np.sqrt(iterate.grid.quadrature)[..., None] / iterate.target.sizes.controls, 1 / span)
+        anderson, merits = (
+            Anderson(_DEPTH * (1 + 2 * bool(iterate.target.smoothing or iterate.target.penalty))),
+            deque[float](maxlen=4),
+        )
+        best, idle = np.inf, 0
+
+        def moved(point: Array) -> Iterate:
+            values, horizon = point / weights, iterate.target.problem.model.time
+            end = (
+                float(np.clip(values[-1], max(horizon.earliest_end, iterate.end - span / 2), horizon.end))
+                if self.moves_end
+                else iterate.end
+            )
+            return iterate.with_controls(values[:-1].reshape(iterate.controls.shape), end)
+
+        while True:
+            point = np.append(iterate.controls, iterate.end) * weights
+            residual = np.append(iterate.law - iterate.controls, self._end_residual(iterate)) * weights
+            change = float(np.linalg.norm(residual))
+            if not np.isfinite(change):
+                return iterate, False
+            self._record(iterate, change)
+            if change <= tolerance:
+                return iterate, True
+            if self.settings.relaxation is not None:
+                iterate = moved(point + self.settings.relaxation * residual)
+            else:
+                best, idle = (change, 0) if change < 0.9 * best else (best, idle + 1)
+                if idle > _PATIENCE:
+                    anderson.forget()
+                    self.damping, best = self.damping / 2, np.inf
+                merits.append(iterate.merit)
+                noise = self._noise(iterate)
+                proposal = anderson.propose(point, residual, self.damping)
+                trial = None if proposal is None else moved(proposal)
+                if trial is None or not trial.merit <= max(merits) + noise:
+                    anderson.forget()
+                    trial = self._backtrack(iterate, lambda share, p=point, r=residual: moved(p + share * r), noise)
+                iterate = trial
+            if self.attempt.iterations % 3 == 0 and self._is_unstable(iterate):
+                return iterate, False
+
+    def _noise(self, iterate: Iterate) -> float:
+        """How far the merit may rise without meaning it: its gradient is exact only up to the steps' error."""
+        if iterate.states.errors is None:
+            return iterate.target.sizes.cost * 3 / len(iterate.grid.widths)
+        return float(cost_errors(iterate).sum()) + 1e-13 * iterate.target.sizes.cost
+
+    def _backtrack(self, iterate: Iterate, step: Callable[[float], Iterate], noise: float) -> Iterate:
+        """Moving towards the law lowers the merit, if the step is short enough."""
+        share = min(1.0, 2 * self.damping)
+        while share > _SMALLEST_DAMPING:
+            trial = step(share)
+            if trial.merit <= iterate.merit + noise:
+                self.damping = share
+                return trial
+            share /= 2
+        raise Stopped("no step towards the control law lowers the cost", iterate)
+
+    def _record(self, iterate: Iterate, change: float) -> None:
+        attempt = self.attempt
+        if attempt.iterations >= self.limit:
+            raise Stopped(f"the controls still change by {change:.2g} after {attempt.iterations} iterations", iterate)
+        if self.deadline.passed:
+            raise Stopped(self.deadline.message, iterate)
+        attempt.iterations += 1
+        objective = iterate.target.problem.sign * iterate.cost
+        attempt.history.append(
+            {
+                "iteration": attempt.iterations,
+                "steps": len(iterate.grid.widths),
+                "objective": objective,
+                "change": change,
+            }
+        )
+        progress.report(f"sweep {attempt.iterations}, change {change:.1e}")
+
+    def satisfy(self, iterate: Iterate, tolerance: float, feasibility: float) -> Iterate:
+        """Converge, updating the endpoint constraints' multipliers until those hold to `feasibility`."""
+        previous = np.inf
+        while True:
+            target = iterate.target
+            if not target.penalty:
+                return self.converge(iterate, tolerance)
+            iterate = self.converge(iterate, max(tolerance, min(1e-2, 0.1 * previous)))
+            breach = float(np.abs((iterate.prices - target.prices) / target.springs / target.sizes.endpoints).max())
+            if breach <= feasibility and self.attempt.history[-1]["change"] <= tolerance:
+                return iterate
+            stiffer = 4 if breach > max(0.3 * previous, feasibility) else 1
+            if target.penalty > 1e7:
+                raise Stopped("the endpoint constraints could not be met", iterate)
+            iterate = iterate.aimed_at(replace(target, prices=iterate.prices, penalty=target.penalty * stiffer))
+            previous = breach

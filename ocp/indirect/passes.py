@@ -1,0 +1,122 @@
+"""One forward and one backward pass over a grid, and the classical Runge-Kutta way to make them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import casadi as ca
+import numpy as np
+
+from ocp.model.parts import Array
+from ocp.optimality.formulation import formulation_of
+from ocp.optimality.problem import Problem
+from ocp.simulation.kernels import Scan
+from ocp.simulation.piecewise import Piecewise, Steps
+from ocp.simulation.symbols import Symbols, compiled
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Steps, and the fractions of each at which the controls are unknowns."""
+
+    problem: Problem
+    steps: Steps
+
+    @property
+    def edges(self) -> Array:
+        return self.steps.edges
+
+    @cached_property
+    def widths(self) -> Array:
+        return self.steps.widths
+
+    @cached_property
+    def times(self) -> Array:
+        return self.steps.times
+
+    @cached_property
+    def inputs(self) -> Array:
+        return self.problem.timeline.inputs(self.steps.inside[:, 0])
+
+    @cached_property
+    def point_inputs(self) -> Array:
+        return np.repeat(self.inputs, len(self.steps.fractions), axis=0)
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        lower, upper = self.problem.bounds(self.times, self.steps.inside)
+        return np.ascontiguousarray(lower), np.ascontiguousarray(upper)
+
+    @cached_property
+    def quadrature(self) -> Array:
+        """Simpson's weights, or the steps' lengths, as shares of the horizon: [step, point]."""
+        weights = np.array([1, 4, 1]) / 6 if len(self.steps.fractions) == 3 else np.ones(1)
+        return np.outer(self.widths, weights) / self.widths.sum()
+
+
+@dataclass(frozen=True)
+class Pass:
+    """States (followed by the running integrals), or costates."""
+
+    values: Array  # at the edges
+    points: Array  # [step, fraction, component]
+    errors: Array | None = None  # the local error of each step
+    slopes: tuple[Array, Array] | None = None  # at the start and the end of each step
+
+    def curve(self, edges: Array) -> Piecewise:
+        if self.slopes is None:
+            return Piecewise(edges, np.stack([self.values[:-1], np.diff(self.values, axis=0)], axis=1))
+        return Piecewise.hermite(edges, self.values[:-1], self.values[1:], *self.slopes)
+
+
+class Stepper(Protocol):
+    fractions: Array
+
+    def forward(self, grid: Grid, controls: Array) -> Pass: ...
+    def backward(self, grid: Grid, controls: Array, states: Pass, costate: Array, weights: Array) -> Pass: ...
+
+
+def _runge_kutta(t: ca.SX, y: ca.SX, signal: ca.SX, data: ca.SX, rhs: ca.SX) -> Scan:
+    """RK4 with the signal known at the ends and the middle of each step."""
+    slope = ca.Function("slope", [t, y, signal, data], [rhs])
+    h, known = ca.SX.sym("h"), ca.SX.sym("known", signal.numel(), 3)
+
+    def at(point: int, value: ca.SX) -> ca.SX:
+        return slope(t + point * h / 2, value, known[:, point], data)
+
+    first = at(0, y)
+    second = at(1, y + h / 2 * first)
+    third = at(1, y + h / 2 * second)
+    reached = y + h / 6 * (first + 2 * second + 2 * third + at(2, y + h * third))
+    last = at(2, reached)
+    middle = (y + reached) / 2 + h / 8 * (first - last)
+    # Simpson's rule on the step's own cubic is another fourth-order step; the difference estimates the error.
+    error = y + h / 6 * (first + 4 * at(1, middle) + last) - reached
+    return Scan(y, [t, h, known, data], reached, [middle, error, first, last])
+
+
+@compiled
+class RungeKutta:
+    fractions = np.array([0, 0.5, 1])
+
+    def __init__(self, symbols: Symbols) -> None:
+        form, s = formulation_of(symbols), symbols
+        self._extra = form.integrals.numel()
+        self._states = _runge_kutta(s.t, ca.vertcat(s.x, form.integrals), s.u, s.q, ca.vertcat(s.f, form.integrands))
+        adjoint = -ca.gradient(form.hamiltonian, s.x)
+        self._costates = _runge_kutta(s.t, form.costate, ca.vertcat(s.x, s.u), ca.vertcat(s.q, form.weights), adjoint)
+
+    def forward(self, grid: Grid, controls: Array) -> Pass:
+        count, start = len(grid.widths), np.append(grid.problem.initial, np.zeros(self._extra))
+        values, middle, errors, first, last = self._states(
+            start, count, grid.edges[:-1], grid.widths, controls.reshape(count, -1), grid.inputs
+        )
+        return Pass(values, np.stack([values[:-1], middle, values[1:]], axis=1), errors, (first, last))
+
+    def backward(self, grid: Grid, controls: Array, states: Pass, costate: Array, weights: Array) -> Pass:
+        count = len(grid.widths)
+        known = np.concatenate([states.points[:, :, : len(costate)], controls], axis=2)[::-1, ::-1].reshape(count, -1)
+        data = np.hstack([grid.inputs[::-1], np.broadcast_to(weights, (count, len(weights)))])
+        results = self._costates(costate, count, grid.edges[:0:-1], -grid.widths[::-1], known, data)
+        values, middle, errors, last, first = (result[::-1] for result in results)
+        return Pass(values, np.stack([values[:-1], middle, values[1:]], axis=1), errors, (first, last))

@@ -1,0 +1,82 @@
+"""Where the grid of an RK4 sweep is too coarse for the states, the costates or the controls."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ocp.indirect.iterate import Iterate
+from ocp.model.parts import Array
+from ocp.simulation.piecewise import Steps
+
+_QUARTERS = np.array([0.25, 0.75])
+
+
+def cost_errors(iterate: Iterate) -> Array:
+    """What each step's local error adds to the cost, as the costates weigh it."""
+    count, errors = iterate.target.problem.state_count, iterate.states.errors
+    if errors is None:
+        return np.zeros(len(iterate.grid.widths))
+    return np.abs(
+        (errors[:, :count] * iterate.costates.points[:, 1]).sum(axis=1) + errors[:, count:] @ iterate.terminal.weights
+    )
+
+
+def _relative(errors: Array | None, values: Array, floor: Array) -> Array:
+    assert errors is not None
+    sizes = np.abs(values[:, : len(floor)])
+    local = np.maximum(sizes[:-1], sizes[1:]) + 0.01 * np.maximum.accumulate(sizes)[1:] + floor
+    return np.nan_to_num(np.abs(errors[:, : len(floor)]) / local, nan=1).max(axis=1)
+
+
+def integration_ratio(iterate: Iterate, tol: float) -> Array:
+    """Each step's error over what `tol` allows it."""
+    sizes, count = iterate.target.sizes, len(iterate.grid.widths)
+    in_states = _relative(iterate.states.errors, iterate.states.values, 1e-9 * sizes.states)
+    costates = iterate.costates
+    in_costates = _relative(
+        costates.errors, costates.values, np.abs(costates.values).max(axis=0) + 1e-3 * sizes.cost / sizes.states
+    )
+    in_cost = np.nan_to_num(cost_errors(iterate), nan=np.inf) / sizes.cost
+    ratio = np.maximum(np.maximum(in_states, in_costates) * count / (0.1 * np.sqrt(tol)), in_cost * count / (0.5 * tol))
+    return np.minimum(ratio, 1e12)
+
+
+def control_ratio(iterate: Iterate, tol: float) -> Array:
+    """The same for the policy between its own points, where a kink at a junction shows."""
+    problem, sizes, grid, candidate = iterate.target.problem, iterate.target.sizes, iterate.grid, iterate.candidate
+    steps, count = Steps(grid.edges, _QUARTERS), len(grid.widths)
+
+    def flat(values: Array) -> Array:
+        return values.reshape(2 * count, values.shape[-1])
+
+    between = flat(
+        iterate.with_controls(iterate.law, iterate.end).policy.values(problem.timeline, steps.times, steps.inside)
+    )
+    lower, upper = (
+        np.where(iterate.target.frozen, between, flat(b)) for b in problem.bounds(steps.times, steps.inside)
+    )
+    instants = replace(
+        iterate.instants,
+        times=steps.times.ravel(),
+        states=flat(candidate.states.on(steps)),
+        costates=flat(candidate.costates.on(steps)),
+        inputs=np.repeat(grid.inputs, 2, axis=0),
+        densities=np.zeros((2 * count, 1)),
+        lower=lower,
+        upper=upper,
+    )
+    best = iterate.law_at(instants, between, np.repeat(iterate.centre[:, 1], 2, axis=0))
+    gap = np.abs(problem.form.value(*instants.arguments(between))[0] - problem.form.value(*instants.arguments(best))[0])
+    in_cost = gap.reshape(count, 2).mean(axis=1) * grid.widths / sizes.cost
+    distance = (((best - between) / sizes.controls) ** 2).reshape(count, -1).max(axis=1, initial=0)
+    in_controls = distance * grid.widths / grid.widths.sum()
+    # Only a few steps hold a kink, so each may take a good share of the whole allowance.
+    return np.nan_to_num(np.maximum(in_cost * (not iterate.target.smoothing) / 0.01, in_controls / 0.003) / tol)
+
+
+def parts_needed(integration: Array, control: Array | float = 0.0) -> Array:
+    """Into how many parts to split each step."""
+    parts = np.maximum(
+        np.where(integration > 1, integration**0.22, 1), np.where(control > 1, 1.2 * control ** (1 / 3), 1)
+    )
+    return np.minimum(np.ceil(parts), 8)
