@@ -82,7 +82,7 @@ class _Derivation:
 
         expr = expr.replace(sympy.Abs, lambda arg: -arg if self._is_negative(arg) else arg)
         long = [number for number in expr.atoms(sympy.Rational) if max(abs(number.p), number.q) > 10**12]
-        return expr.replace(lambda node: node.is_Mul, positive).xreplace({n: sympy.Float(n) for n in long})
+        return expr.replace(lambda node: node.is_Mul, positive).xreplace({n: sympy.Float(n, 15) for n in long})
 
     def agrees(self, exprs: Any, values: Any) -> bool:
         found = np.array([complex(expr.xreplace(self.numbers)) for expr in exprs])

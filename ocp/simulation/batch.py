@@ -138,7 +138,7 @@ def run_batch(
             if layout.finals:
                 end = np.full(len(block), pieces.end)
                 ends[len(march.values) :, block] = march.at_point(block - block[0], end, march.values[:size], False)
-        failed = ~np.isfinite(ends[:size]).all(axis=0)
+        failed = np.any(~np.isfinite(ends[:size]), axis=0)
         states[failed] = np.nan
         ends[~np.isfinite(ends)] = np.nan
         scope = model.scope(values | {TIME: model.time.start}) if exprs else {}

@@ -105,7 +105,7 @@ class March:
                 running &= ~(hopeless | stiffened)
                 dropped = True
             # Finished lanes idle with steps of zero until enough of them make a smaller block worth building.
-            if (left := np.count_nonzero(running)) <= 0.8 * len(samples) or (dropped and left < len(samples)):
+            if (left := int(np.count_nonzero(running))) <= 0.8 * len(samples) or (dropped and left < len(samples)):
                 done = clock[0] >= end
                 self.values[:, samples[done]] = values[:, done]
                 if not left:

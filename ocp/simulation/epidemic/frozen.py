@@ -34,7 +34,7 @@ def _field(symbols: Symbols) -> Kernel:
 def solve_each(matrices: Array, sides: Array) -> Array:
     """Solve a stack of systems with matrices on the right; singular ones give NaN."""
     try:
-        return np.linalg.solve(matrices, sides)
+        return np.asarray(np.linalg.solve(matrices, sides), float)
     except np.linalg.LinAlgError:
         solved = np.full(sides.shape, np.nan)
         for index in range(len(matrices)):

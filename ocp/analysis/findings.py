@@ -1,0 +1,58 @@
+"""What an analysis means, in plain words."""
+
+from collections.abc import Sequence
+
+from ocp.analysis.bifurcation import Bifurcation
+from ocp.analysis.equilibria import SteadyStates
+from ocp.analysis.ranges import levers
+from ocp.analysis.stability import Equilibrium
+from ocp.errors import shorten
+
+
+def warnings_about(r0: float, equilibria: Sequence[Equilibrium], bifurcation: Bifurcation | None) -> list[str]:
+    """Says so whenever the disease can persist with R0 below 1."""
+    found = []
+    endemic = [equilibrium for equilibrium in equilibria if equilibrium.kind == "endemic"]
+    if r0 < 1 and endemic and equilibria[0].kind == "disease-free" and equilibria[0].stable:
+        kind = "a stable" if any(equilibrium.stable for equilibrium in endemic) else "an"
+        found.append(
+            f"R0 < 1 is not enough: R0 is {r0:.6g}, yet there is {kind} endemic equilibrium. "
+            "A small outbreak dies out, but a large one can persist."
+        )
+    if bifurcation is None:
+        return found
+    lowest = min((fold["R0"] for fold in bifurcation.folds), default=1)
+    opening = "The" if found else "R0 < 1 is not enough: the"
+    if lowest < 1 - 1e-9:
+        found.append(
+            f"{opening} endemic equilibria last down to a fold at R0 = {lowest:.6g}. To end an established "
+            f"epidemic by changing {', '.join(bifurcation.parameters)}, R0 must go below that."
+        )
+    elif bifurcation.direction == "backward":
+        found.append(f"{opening} bifurcation is backward, so endemic equilibria exist below R0 = 1.")
+    return found
+
+
+def assumptions(steady: SteadyStates) -> list[str]:
+    """What was inferred or left out."""
+    rest, model = steady.rest, steady.generation.model
+    counters = [name for name in model.states if name in rest.infection.counters]
+    computed = [name for name in levers(model) if name in model.parameters and model.uses(model.constants[name])]
+    notes = {
+        f"When a parameter changes, those computed from it follow: {shorten(', '.join(computed))}.": bool(computed),
+        f"Inferred as infected: {', '.join(rest.infection.infected)}.": not model.epidemic.infected,
+        f"Inputs that vary in time are frozen at t = {model.time.start:g}.": steady.frozen.varies_in_time,
+        "The noise is left out.": bool(model.noise),
+        f"Left out of endemic states and eigenvalues, as nothing depends on them: {', '.join(counters)}.": bool(
+            counters
+        ),
+        "Conserved totals keep their disease-free values, and their zero eigenvalues are left out.": bool(
+            len(steady.laws)
+        ),
+        "The disease-free states form a continuum, so no endemic branch starts at R0 = 1. R0 refers to the one "
+        + ("stated." if model.epidemic.disease_free else "with the initial infections undone."): bool(steady.family),
+        "The stated disease-free state is not an equilibrium; R0 holds only while the model is near it.": (
+            not rest.is_equilibrium
+        ),
+    }
+    return [note for note, applies in notes.items() if applies]

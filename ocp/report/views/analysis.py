@@ -1,0 +1,147 @@
+"""R0, equilibria, the bifurcation and Lyapunov checks."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+from ocp.analysis.analyze import Analysis
+from ocp.errors import shorten
+from ocp.files.output import csv_text
+from ocp.report.blocks import Block, Table, Text, cell_text, value_table
+from ocp.report.views.definitions import definitions_table
+from ocp.simulation.trajectory import listing
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_SHOWN_INFECTED = 6
+_MOST_SHOWN_EIGENVALUES = 12
+_MOST_SHOWN_ELASTICITIES = 30
+
+
+def _numbers(values: Iterable[complex]) -> str:
+    return ", ".join(f"{z.real + 0.0:.5g}{z.imag:+.5g}i" if z.imag else f"{z.real + 0.0:.5g}" for z in values)
+
+
+def _reproduction(analysis: Analysis) -> list[Block]:
+    found, infected = analysis.next_generation, analysis.next_generation["infected"]
+    blocks: list[Block] = [Text(f"R0 = {analysis.formula}" if analysis.formula else "R0 has no short formula.")]
+    if formulas := found["disease_free_formula"]:
+        blocks.append(Text("Disease-free state: " + ", ".join(f"{name} = {text}" for name, text in formulas.items())))
+    for name, meaning in (
+        (("F", "new infections"), ("V", "transitions")) if len(infected) <= _MOST_SHOWN_INFECTED else ()
+    ):
+        rows = found[f"{name}_formula"] or found[name]
+        blocks.append(
+            Table(f"{name}: {meaning}", ("", *infected), [(s, *r) for s, r in zip(infected, rows, strict=True)])
+        )
+    routes = [(name, route["share"], route["formula"] or "") for name, route in found["routes"].items()]
+    if len(routes) > 1:
+        width = 3 if routes[0][2] else 2
+        blocks.append(Table("Routes", ("from", "share of R0", "term")[:width], [route[:width] for route in routes]))
+    return blocks + definitions_table(analysis.model, analysis.definitions)
+
+
+def _equilibria(analysis: Analysis) -> list[Block]:
+    equilibria = analysis.equilibria
+    if not equilibria:
+        return [Text("No equilibrium was found.")]
+    titles = [f"{number}: {found.kind}" for number, found in enumerate(equilibria, 1)]
+    rows = [["stability", *(found.stability for found in equilibria)]]
+    rows += [[name, *(cell_text(found.state.get(name), 8) for found in equilibria)] for name in analysis.model.states]
+    blocks: list[Block] = [Table("Equilibria found", ("", *titles), rows)]
+    for title, found in zip(titles, equilibria, strict=True):
+        more = ", …" if len(found.eigenvalues) > _MOST_SHOWN_EIGENVALUES else ""
+        lines = [title, f"  eigenvalues: {_numbers(found.eigenvalues[:_MOST_SHOWN_EIGENVALUES])}{more}"]
+        if found.coefficients:
+            lines.append(f"  Routh-Hurwitz coefficients: {_numbers(found.coefficients)}")
+            lines.append(f"  Hurwitz determinants: {_numbers(found.determinants)}")
+        blocks.append(Text("\n".join(lines)))
+    return blocks
+
+
+def _bifurcation(analysis: Analysis) -> list[Block]:
+    if (branch := analysis.branch) is None:
+        return []
+    lines = [
+        f"The bifurcation at R0 = 1 is {branch.direction or 'degenerate'}: a = {branch.a:.5g}, b = {branch.b:.5g}, "
+        f"at {shorten(listing(branch.parameters))}.",
+        *(f"  Fold at R0 = {fold['R0']:.6g}: {shorten(listing(fold['state']))}" for fold in branch.folds),
+    ]
+    return [Text("\n".join(lines))]
+
+
+def _levers(analysis: Analysis) -> list[Block]:
+    ranked = sorted(((n, e) for n, e in analysis.elasticities.items() if e), key=lambda pair: -abs(pair[1]))
+    cut = f" (largest {_MOST_SHOWN_ELASTICITIES})" if len(ranked) > _MOST_SHOWN_ELASTICITIES else ""
+    shown = dict(ranked[:_MOST_SHOWN_ELASTICITIES])
+    thresholds = {name: "none in its range" if v is None else cell_text(v) for name, v in analysis.thresholds.items()}
+    blocks = value_table(f"Elasticities of R0{cut}", shown, ("name", "% for 1 %"))
+    blocks += value_table("Where R0 = 1, changing one value at a time", thresholds)
+    if scan := analysis.scan:
+        table = scan.table()
+        stride = 20 if len(scan.axes) == 1 else 15
+        picked = [
+            values.reshape(scan.values.shape)[(slice(None, None, stride),) * len(scan.axes)]
+            for values in table.values()
+        ]
+        blocks.append(
+            Table(
+                f"R0 against {' and '.join(scan.axes)}", list(table), list(zip(*(p.flat for p in picked), strict=True))
+            )
+        )
+    return blocks
+
+
+def _lyapunov(analysis: Analysis) -> list[Block]:
+    linear = " + ".join(f"{weight:.6g}*{name}" for name, weight in analysis.lyapunov_weights.items())
+    verdict = "As R0 > 1, it increases near the disease-free state." if analysis.R0 > 1 else analysis.lyapunov.verdict
+    blocks: list[Block] = [
+        Text(f"Feasible region: no negative state, {shorten(', '.join(analysis.lyapunov.region), 400)}"),
+        Text(f"Linear Lyapunov function of the disease-free state: {shorten(linear, 400)}\n  {verdict}"),
+    ]
+    for check in analysis.candidates:
+        about = f" (least at the {check.equilibrium} equilibrium)" if check.passed else ""
+        blocks.append(Text(f"Candidate {check.function}{about}\n  {check.verdict}", "good" if check.passed else "bad"))
+    return blocks
+
+
+def describe(analysis: Analysis) -> list[Block]:
+    return [
+        Text(f"{analysis.model.name}: R0 = {analysis.R0:.8g}", "heading"),
+        *(Text(warning, "warning") for warning in analysis.warnings),
+        *(block for part in (_reproduction, _equilibria, _bifurcation, _levers, _lyapunov) for block in part(analysis)),
+        *([Text("\n".join(analysis.notes))] if analysis.notes else []),
+    ]
+
+
+def figures(analysis: Analysis) -> dict[str, "Figure"]:
+    from ocp.report.figures import analysis as draw
+    from ocp.report.figures.flow_diagram import can_draw, flow_figure
+
+    wanted = {
+        "scan": (analysis.scan, draw.scan_figure),
+        "bifurcation": (analysis.branch, draw.bifurcation_figure),
+        "portrait": (analysis.portrait, draw.portrait_figure),
+        "elasticities": (any(analysis.elasticities.values()), draw.elasticity_figure),
+        "effective": (analysis.effective, draw.effective_figure),
+    }
+    drawn = {name: figure(analysis) for name, (data, figure) in wanted.items() if data}
+    if can_draw(analysis.model):
+        drawn["flows"] = flow_figure(analysis.model, analysis.next_generation["infected"])
+    return drawn
+
+
+def files(analysis: Analysis) -> dict[str, str | bytes]:
+    states = list(analysis.model.states)
+    rows = [(found.kind, found.stability, *map(found.state.get, states)) for found in analysis.equilibria]
+    written: dict[str, str | bytes] = {
+        "equilibria.csv": csv_text(["kind", "stability", *states], rows),
+        "elasticities.csv": csv_text(["name", "elasticity"], analysis.elasticities.items()),
+    }
+    if branch := analysis.branch:
+        columns = (branch.factors, branch.r0, branch.stable, *branch.states.values())
+        written["bifurcation.csv"] = csv_text(["factor", "R0", "stable", *branch.states], zip(*columns, strict=True))
+    for name, table in (("scan", analysis.scan and analysis.scan.table()), ("effective", analysis.effective)):
+        if table:
+            written[f"{name}.csv"] = csv_text(table, zip(*table.values(), strict=True))
+    return written

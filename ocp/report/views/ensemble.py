@@ -1,0 +1,68 @@
+"""Noisy paths."""
+
+from typing import TYPE_CHECKING
+
+from ocp.files.output import csv_text
+from ocp.report.blocks import Block, Table, Text
+from ocp.report.views.definitions import definitions_table
+from ocp.simulation.ensemble import METHOD_NAMES, Ensemble
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SUMMARY = ("mean", "standard error", "median", "2.5 %", "97.5 %")
+_MEASURES = {
+    "objective": "objective",
+    "lyapunov_exponent": "Lyapunov exponent of the infected total",
+    "mean_square_distance": "time-averaged square distance from the disease-free state",
+}
+
+
+def describe(ensemble: Ensemble) -> list[Block]:
+    found = ensemble.to_json()
+    blocks: list[Block] = [
+        Text(f"{ensemble.model.name}: {ensemble.paths:,} paths to t = {found['end_time']:g}", "heading"),
+        Text(f"{METHOD_NAMES[ensemble.method]} with step {ensemble.step:.4g}, seed {ensemble.seed}."),
+    ]
+    if ensemble.extinction_probability is not None:
+        low, high = found["extinction_interval"]
+        blocks.append(
+            Text(
+                f"Extinction probability (infected total below {ensemble.extinct_below:.3g} at the end): "
+                f"{ensemble.extinction_probability:.4g}, with 95 % interval {low:.4g} to {high:.4g}."
+            )
+        )
+    totals = [(text, found[key]) for key, text in _MEASURES.items() if found[key]] + list(found["outcomes"].items())
+    for title, rows in (("Final state", found["final_state"].items()), ("Over the run", totals)):
+        if rows:
+            blocks.append(Table(title, ("name", *_SUMMARY), [(name, *values.values()) for name, values in rows]))
+    blocks += definitions_table(ensemble.model, ensemble.definitions)
+    if ensemble.corrections:
+        header = ("state", "paths", "steps", "mean amount a path")
+        blocks.append(
+            Table("Corrections", header, [(name, *row.values()) for name, row in ensemble.corrections.items()])
+        )
+    else:
+        blocks.append(Text("No step left the bounds, so no correction was made."))
+    return blocks + [Text(note, "warning") for note in ensemble.notes]
+
+
+def figures(ensemble: Ensemble) -> dict[str, "Figure"]:
+    from ocp.report.figures.ensemble import extinction_figure, fan_figure
+
+    drawn = {"fan": fan_figure(ensemble)}
+    return drawn if ensemble.extinct is None else drawn | {"extinction": extinction_figure(ensemble)}
+
+
+def files(ensemble: Ensemble) -> dict[str, str | bytes]:
+    table = ensemble.path_table()
+    kept = (
+        (path, time, *states)
+        for path in range(ensemble.kept.shape[1])
+        for time, states in zip(ensemble.times, ensemble.kept[:, path], strict=True)
+    )
+    return {
+        "bands.csv": csv_text(*ensemble.band_table()),
+        "paths.csv": csv_text(["path", *table], zip(range(ensemble.paths), *table.values(), strict=True)),
+        "kept_paths.csv": csv_text(["path", "t", *ensemble.model.states], kept),
+    }
