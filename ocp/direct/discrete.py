@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ocp.direct.layout import Layout
+from ocp.direct.multipliers import path_multipliers
 from ocp.model.parts import Array
-from ocp.optimality.candidate import Candidate, Multipliers
-from ocp.simulation.piecewise import Piecewise, Steps, lagrange
+from ocp.optimality.candidate import Candidate
+from ocp.simulation.piecewise import Piecewise, Steps
 from ocp.simulation.policy import Policy
 
 
@@ -65,43 +66,9 @@ def guessed_prices(layout: Layout) -> Prices:
     return Prices(defects, paths, multipliers.endpoint if known else np.zeros(len(layout.problem.form.endpoints)))
 
 
-def _path_multipliers(layout: Layout, edges: Array, prices: Prices) -> Multipliers:
-    """Read nodal prices as a density in time, plus point masses where costates may jump."""
-    problem, scheme, fractions = layout.problem, layout.scheme, layout.path_fractions
-    masses = prices.paths * [row.control is None for row in problem.rows]
-    on_states = [not row.controls for row in problem.rows]
-    instant = ~problem.is_tied & ~problem.is_fixed
-    spread = [instant[list(row.controls)].any() if row.controls else instant.any() for row in problem.rows]
-    at_nodes = np.isin(fractions, scheme.nodes)
-    if prices.forces is not None:
-        forces = np.zeros((*masses.shape[:2], prices.forces.shape[2]))
-        forces[:, at_nodes] = prices.forces
-        masses = np.concatenate([masses, forces], axis=2)
-        on_states += [True] * problem.state_count + [False] * problem.control_count
-        spread += [instant.any()] * problem.state_count + list(instant)
-    if not masses.shape[2]:
-        return Multipliers(prices.endpoint)
-
-    lengths = np.outer(np.diff(edges), scheme.weights)[..., None]
-    # A row on controls has no point masses; those at the ends of an interval go to its nodes, moments intact.
-    folded = np.array(spread) & ~np.array(on_states)
-    masses[:, at_nodes] += lagrange(scheme.nodes, fractions[~at_nodes]).T @ (masses[:, ~at_nodes] * folded)
-    masses[:, ~at_nodes] *= ~folded
-    density = masses[:, at_nodes] / lengths * np.array(spread)
-    if scheme.nodes[-1] == 1 and scheme.degree > 1:
-        smooth = lagrange(scheme.nodes[:-1], [1.0])[0] @ density[:, :-1]
-        density[:, -1] = np.where(on_states, smooth, density[:, -1])
-    masses[:, at_nodes] -= density * lengths
-    steps = Steps(edges, fractions)
-    sizes = np.concatenate([layout.sizes.paths, layout.sizes.states, layout.sizes.controls])[: masses.shape[2]]
-    kept = (np.abs(masses) * sizes).max(axis=2) > 1e-11 * layout.sizes.cost
-    times = np.stack([steps.times, np.broadcast_to(steps.inside, kept.shape)], axis=-1)
-    return Multipliers(prices.endpoint, Piecewise.through(edges, scheme.nodes, density), times[kept], masses[kept])
-
-
 def to_candidate(layout: Layout, discrete: Discrete) -> Candidate:
     problem, scheme, mesh, prices = layout.problem, layout.scheme, layout.mesh, discrete.prices
-    edges = mesh.edges + mesh.motion @ (discrete.knots - mesh.knots)
+    edges = mesh.edges + mesh.motion @ (np.clip(discrete.knots, *mesh.knot_limits.T) - mesh.knots)
     nodes, count = Steps(edges, scheme.nodes), mesh.count * scheme.degree
     stride = len(scheme.support) - 1
     support = discrete.states[stride * np.arange(mesh.count)[:, None] + np.arange(stride + 1)]
@@ -121,7 +88,7 @@ def to_candidate(layout: Layout, discrete: Discrete) -> Candidate:
 
     costates = scheme.mixing.T @ prices.defects / scheme.weights[:, None]
     first = -(scheme.differences[:, 0] @ prices.defects)[:, None]
-    multipliers = _path_multipliers(layout, edges, prices)
+    multipliers = path_multipliers(layout, edges, prices.paths, prices.forces, prices.endpoint)
     if scheme.shares_ends:
         rises = scheme.antiderivative @ slopes.reshape(mesh.count, scheme.degree, -1) * nodes.widths[:, None, None]
         states = Piecewise(edges, np.concatenate([support[:, :1], rises], axis=1))

@@ -59,8 +59,11 @@ class Answer:
         return f"IPOPT stopped with {self.name}: {self._entry[2]}"
 
 
-def default_options(tol: float, barrier: float | None) -> dict[str, Any]:
-    """Options for a well-scaled NLP. A warm start begins at the given `barrier` parameter."""
+def default_options(tol: float, barrier: float | None, sharp: bool) -> dict[str, Any]:
+    """Options for a well-scaled NLP. A warm start begins at the given `barrier` parameter.
+
+    With `sharp`, the barrier is driven far lower, so that it cannot hold a weakly priced control off its bound.
+    """
     options: dict[str, Any] = {
         "print_level": 0,
         "sb": "yes",
@@ -71,7 +74,8 @@ def default_options(tol: float, barrier: float | None) -> dict[str, Any]:
         "nlp_scaling_method": "none",
         "bound_relax_factor": 1e-10,
         "diverging_iterates_tol": 1e16,
-        "mu_min": tol / 100,
+        "mu_min": tol / 10,
+        "mu_strategy": "adaptive",
         # The NLP is scaled already, and banded but for a few rows: QAMD finds those and orders the rest well.
         "mumps_pivot_order": 6,
         "mumps_permuting_scaling": 0,
@@ -79,6 +83,8 @@ def default_options(tol: float, barrier: float | None) -> dict[str, Any]:
         "mumps_mem_percent": 100,
         "min_refinement_steps": 0,
     }
+    if sharp:
+        options |= {"compl_inf_tol": tol / 1000, "mu_min": tol / 1e5}
     if barrier is None:
         return options | {"mu_init": 1e-3}
     pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")

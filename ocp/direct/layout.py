@@ -1,5 +1,6 @@
 """Everything that fixes one NLP, whichever back end writes it down: mesh, unknowns, rows and scales."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,14 +14,16 @@ from ocp.model.parts import Array
 from ocp.optimality.candidate import Candidate
 from ocp.optimality.problem import Mask, Problem
 from ocp.optimality.sizes import Sizes
-from ocp.simulation.piecewise import Steps, lagrange
+from ocp.simulation.piecewise import Steps
 
 # How a control is represented on an interval.
-NODAL, CONSTANT, REDUCED, AT_LOWER, AT_UPPER = range(5)
+NODAL, REDUCED, STRAIGHT, CONSTANT, AT_LOWER, AT_UPPER = range(6)
 
-# Compartments may dip this far below zero, relative to their local size. A bound at exactly zero
-# would bind on rounding errors; none at all lets the solver reach poles such as that of x/(1 + b*x).
-_GUARD = 0.01
+# Compartments may dip this far below zero, relative to their local size. With no bound the solver
+# reaches poles such as that of x/(1 + b*x), or cures an epidemic with negative cases. A bound at exactly
+# zero would bind where a polynomial follows a steep rise from, or decay to, nothing.
+_GUARD = 1e-4
+_STEEP_GUARD = 0.05
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,13 @@ class Layout:
     guess: Candidate
     sizes: Sizes
     modes: Array  # [interval, control]
-    entries: tuple[tuple[int, float], ...] = ()  # path rows that hold with equality at a knot
+    following: Mask  # [interval, row]: where a phase holds a path row at its limit
+    is_rough: bool = False  # a first mesh, solved only closely enough to show where the next should be fine
+
+    @property
+    def reduced_fractions(self) -> Array:
+        """Two degrees below the states, a control cannot ring: the quadrature then sees what ringing costs."""
+        return np.linspace(0, 1, min(self.scheme.degree - 1, 3)) if self.scheme.degree > 2 else np.array([0.5])
 
     @cached_property
     def nodes(self) -> Steps:
@@ -69,7 +78,13 @@ class Layout:
 
     @cached_property
     def state_bounds(self) -> tuple[Array, Array]:
-        lower = np.where(self.problem.is_compartment, -_GUARD * self.state_scales, -np.inf)
+        sizes = np.abs(self.guess.states.on(Steps(self.mesh.edges, np.array([0, 0.5, 1]))))
+        largest = sizes.max(axis=1)
+        margin = largest * np.where(sizes.min(axis=1) < 0.01 * largest, _STEEP_GUARD, _GUARD)
+        # A bound close to an emptied compartment would put the barrier's own force into its costate.
+        margin += (1e-8 if self.is_rough else 1e-3) * self.interval_scales
+        margin = np.repeat(margin, len(self.scheme.support) - 1, axis=0)
+        lower = np.where(self.problem.is_compartment, -np.vstack([margin[:1], margin]), -np.inf)
         upper = np.full_like(lower, np.inf)
         lower[0] = upper[0] = self.problem.initial
         return lower, upper
@@ -101,8 +116,10 @@ class Layout:
         """Those of `imposed` that are equalities."""
         tight = np.zeros_like(self.imposed)
         tight[:, :, [row.is_equality for row in self.problem.rows]] = True
-        for row, time in self.entries:
-            tight[np.roll(self.mesh.begins_at([time]), -1), -1, row] = True
+        tight[:, np.isin(self.path_fractions, self.scheme.nodes)] |= self.following[:, None]
+        # A row on states is continuous, so it must be at its limit already where a movable arc begins.
+        entering = self.following[1:] & self.mesh.begins_at(self.mesh.knots)[1:, None]
+        tight[:-1, -1] |= entering & np.array([not row.controls for row in self.problem.rows], bool)
         return tight & self.imposed
 
     @cached_property
@@ -126,10 +143,9 @@ def _shapes(layout: Layout, index: int) -> list[tuple[Array, Array, Array]]:
     if index in problem.rates:
         return [(every, np.array([0.0, 1.0]), np.column_stack([every, every + 1]))]
     modes = layout.modes[:, index]
-    # Two degrees below the states, a control cannot ring: the quadrature then sees what ringing costs.
-    reduced = np.linspace(0, 1, min(scheme.degree - 1, 3)) if scheme.degree > 2 else np.array([0.5])
-    points = [scheme.nodes, reduced, np.array([0.5])]
-    group = np.select([modes == NODAL, modes == REDUCED], [0, 1], 2)
+    straight = np.array([0.0, 1.0] if scheme.degree > 1 else [0.5])
+    points = [scheme.nodes, layout.reduced_fractions, straight, np.array([0.5])]
+    group = np.minimum(modes, CONSTANT)
     counts = np.array([len(fractions) for fractions in points])[group]
     shared = (group == 0) & (np.roll(group, 1) == 0) & ~mesh.begins_at(mesh.anchors) & scheme.shares_ends
     first = np.cumsum(counts - shared) - counts
@@ -140,15 +156,26 @@ def _shapes(layout: Layout, index: int) -> list[tuple[Array, Array, Array]]:
     ]
 
 
+def _basis(fractions: Array, nodes: Array) -> Array:
+    """The share of each unknown at each node. Bernstein's basis keeps a curve within the bounds of its unknowns."""
+    if np.array_equal(fractions, nodes):
+        return np.eye(len(nodes))
+    degree = len(fractions) - 1
+    return np.column_stack([math.comb(degree, k) * nodes**k * (1 - nodes) ** (degree - k) for k in range(degree + 1)])
+
+
 def _control_unknowns(layout: Layout) -> ControlUnknowns:
     problem, mesh, degree = layout.problem, layout.mesh, layout.scheme.degree
     widths, middles = np.diff(mesh.edges), mesh.middles
     lowest, highest = (bound.copy() for bound in problem.bounds(middles))
-    for row in problem.rows:
-        if row.control is not None:  # a moving bound is a path row instead
-            (lowest if row.constraint.relation == ">=" else highest)[:, row.control] = np.inf * (-1) ** (
-                row.constraint.relation == ">="
-            )
+    for number, row in enumerate(problem.rows):
+        if row.control is not None and row.constraint.relation == ">=":  # a moving bound is a path row instead
+            lowest[:, row.control] = -np.inf
+        elif row.control is not None:
+            highest[:, row.control] = np.inf
+        elif row.controls:  # a row that is followed may coincide with a bound, which would then share its price
+            followers = layout.following[:, number, None] & (layout.modes == NODAL) & problem.is_linear
+            highest[followers] += 1e-6 * np.broadcast_to(layout.sizes.controls, followers.shape)[followers]
     lowest, highest = (
         np.where(layout.modes == AT_UPPER, highest, lowest),
         np.where(layout.modes == AT_LOWER, lowest, highest),
@@ -160,7 +187,7 @@ def _control_unknowns(layout: Layout) -> ControlUnknowns:
         count = 1 + max(int(numbers.max()) for _, _, numbers in shapes)
         sums, hits, lower, upper = np.zeros(count), np.zeros(count), np.full(count, -np.inf), np.full(count, np.inf)
         for intervals, fractions, numbers in shapes:
-            basis = np.round(lagrange(fractions, layout.scheme.nodes), 13)
+            basis = _basis(fractions, layout.scheme.nodes)
             node, point = np.nonzero(basis)
             rows = (intervals[:, None] * degree + node) * problem.control_count + index
             values = np.broadcast_to(basis[node, point], rows.shape)

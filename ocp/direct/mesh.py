@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ocp.model.parts import Array
+from ocp.simulation.piecewise import subdivide
 
 
 @dataclass(frozen=True)
@@ -47,11 +48,6 @@ class Mesh:
 
 def equidistribute(edges: Array, parts: Array, required: Array) -> Array:
     """New edges that include `required`, with about `parts` intervals in the place of each old one."""
-    if required[-1] > edges[-1]:
-        edges, parts = (
-            np.append(edges, required[-1]),
-            np.append(parts, parts.sum() * (required[-1] - edges[-1]) / (edges[-1] - edges[0]) + 1e-9),
-        )
     counted = np.append(0, np.cumsum(parts))
     marks = np.interp(required, edges, counted)
     pieces = [required[:1]]
@@ -68,3 +64,12 @@ def with_points(required: Array, wanted: ArrayLike, clearance: float) -> Array:
         if points[0] < time < points[-1] and np.abs(points - time).min() > clearance:
             points = np.insert(points, np.searchsorted(points, time), time)
     return points
+
+
+def split_keeping(edges: Array, parts: Array, required: Array) -> Array:
+    """Split intervals but keep their edges, except those that a `required` time comes close to."""
+    edges = subdivide(edges, np.maximum(np.ceil(parts - 0.1), 1))
+    widths = np.diff(edges)
+    after = np.clip(np.searchsorted(required, edges[1:-1]), 1, len(required) - 1)
+    distance = np.minimum(np.abs(edges[1:-1] - required[after - 1]), np.abs(required[after] - edges[1:-1]))
+    return np.union1d(edges[1:-1][distance > 0.3 * np.minimum(widths[:-1], widths[1:])], required)

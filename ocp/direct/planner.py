@@ -1,216 +1,213 @@
-"""The next layout, from what the last solution showed."""
+"""The next layout, from what the last solution showed.
 
-from dataclasses import dataclass
+Controls that enter linearly pass through up to three stages. A *survey* shows their arcs. With those
+*phases* imposed, the junctions are solved for. If that keeps failing, as where arcs accumulate, they
+are left *free* as straight pieces on an ever finer mesh.
+"""
+
+from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
-from ocp.direct.layout import AT_LOWER, CONSTANT, NODAL, Layout
-from ocp.direct.mesh import Mesh, equidistribute, with_points
+from ocp.direct.knots import EndSearch, movable_mesh, pressed_knots
+from ocp.direct.layout import CONSTANT, NODAL, STRAIGHT, Layout
+from ocp.direct.mesh import equidistribute, split_keeping, with_points
 from ocp.direct.phases import Phases, read_survey
 from ocp.direct.review import Review
 from ocp.direct.schemes import Scheme
 from ocp.model.parts import Array
 from ocp.model.timeline import distinct
 from ocp.optimality.arcs import Arc
+from ocp.optimality.attempt import simulated
 from ocp.optimality.candidate import Candidate
 from ocp.optimality.problem import Problem
 from ocp.optimality.sizes import Sizes, measure
+from ocp.simulation.piecewise import Piecewise
+from ocp.simulation.policy import Policy
 
 _FIRST_INTERVALS = 10
 _SURVEY_INTERVALS = 48
 _MOST_PARTS = 6.0
-_SURVEY_ROUNDS = 2
-_MOST_SURVEYS = 3
+_MOST_SURVEYS = 2
+_REGRADING_ROUNDS = 4
 _MERGED = 1e-4  # of the horizon: knots that the NLP pushes this close together are one
+_NONE = np.empty(0)
 
 
-@dataclass
 class Planner:
-    problem: Problem
-    scheme: Scheme
-    phases: Phases | None = None
-    rounds: int = 0
-    surveys: int = 0
-    survey_rounds: int = 0
-
-    @property
-    def has_linear(self) -> bool:
-        return bool(self.problem.is_linear.any())
-
-    @property
-    def is_surveying(self) -> bool:
-        """Whether the arcs of linear controls are still to be imposed."""
-        return self.has_linear and self.phases is None and self.surveys < _MOST_SURVEYS
+    def __init__(self, problem: Problem, scheme: Scheme) -> None:
+        self.problem, self.scheme = problem, scheme
+        self.stage: Literal["smooth", "survey", "phases", "free"] = "survey" if problem.is_linear.any() else "smooth"
+        self.phases = Phases({})
+        self.ends = EndSearch(problem)
+        self.rounds = 0  # in this stage
+        self._surveys = 1
+        self._last_pattern: list[list[int]] | None = None
+        self._last_worst, self._strained = np.inf, False
+        self._crossed: set[float] = set()
 
     def first(self, guess: Candidate, fineness: float = 1.0) -> Layout:
         """A coarse mesh, denser where the integrator took short steps along the guess."""
         edges = guess.states.edges
         count, shares = len(edges) - 1, np.diff(edges) / (edges[-1] - edges[0])
-        even = _SURVEY_INTERVALS if self.has_linear or self.problem.rates else _FIRST_INTERVALS / 2
+        even = _SURVEY_INTERVALS if self.stage == "survey" or self.problem.rates else _FIRST_INTERVALS / 2
         following = np.clip(count / 8, _FIRST_INTERVALS / 2, 80)
         parts = (even * shares + following / count) * fineness * max(1, 4 / self.scheme.degree)
-        return self.layout(guess, measure(self.problem, guess), edges, parts)
+        return replace(self.layout(guess, measure(self.problem, guess), edges, parts), is_rough=True)
 
     def like(self, guess: Candidate, arcs: list[list[Arc]]) -> Layout:
-        """The mesh and the arcs of a similar problem's optimum."""
-        edges, sizes = guess.states.edges, measure(self.problem, guess)
-        if self.has_linear:
+        """The mesh and the junctions of a similar problem's optimum."""
+        if self.stage == "survey":
             return self.first(guess)
-        bends = np.array([arc.start for found in arcs for arc in found[1:]])
-        return self.layout(guess, sizes, edges, np.ones(len(edges) - 1), bends)
+        edges, bends = guess.states.edges, np.array([arc.start for found in arcs for arc in found[1:]])
+        return self.layout(guess, measure(self.problem, guess), edges, np.ones(len(edges) - 1), bends)
 
     def fixed(self, guess: Candidate, edges: Array) -> Layout:
         """The user's own mesh, with the breakpoints added."""
         anchors = self.problem.breakpoints(guess.end)
-        return self._layout(
-            guess, measure(self.problem, guess), with_points(anchors, edges, 1e-9 * np.ptp(edges)), anchors
-        )
+        edges = with_points(anchors, edges, 1e-9 * np.ptp(edges))
+        return self._layout(guess, measure(self.problem, guess), edges, anchors)
 
-    def layout(self, guess: Candidate, sizes: Sizes, edges: Array, parts: Array, wanted: Array | None = None) -> Layout:
-        anchors = self.problem.breakpoints(guess.end)
-        span = guess.end - self.problem.start
-        if self.phases:
-            junctions = self.phases.junctions
-            anchors = with_points(anchors, junctions, 1e-6 * span)
-            nearest = anchors[np.abs(anchors[:, None] - junctions).argmin(axis=0)]
-            ends = [self.problem.start], [guess.end]
-            self.phases = self.phases.moved(
-                np.concatenate([ends[0], junctions, ends[1]]), np.concatenate([ends[0], nearest, ends[1]])
-            )
-            anchors = distinct(np.append(self.problem.timeline.edges, self.phases.junctions), *anchors[[0, -1]])
-        required = anchors if wanted is None else with_points(anchors, wanted, 1e-6 * span)
-        return self._layout(guess, sizes, equidistribute(edges, parts, required), anchors)
+    def layout(self, guess: Candidate, sizes: Sizes, edges: Array, parts: Array, wanted: Array = _NONE) -> Layout:
+        """Split the intervals of `edges` into `parts`, with edges on all anchors and on the `wanted` times."""
+        anchors, span = self.problem.breakpoints(guess.end), guess.end - self.problem.start
+        if self.stage == "phases":
+            junctions, ends = self.phases.junctions, anchors[[0, -1]]
+            allowed = with_points(anchors, junctions, 1e-6 * span)
+            nearest = allowed[np.abs(allowed[:, None] - junctions).argmin(axis=0)]
+            self.phases = self.phases.moved(np.insert(ends, 1, junctions), np.insert(ends, 1, nearest))
+            anchors = distinct(np.append(anchors, self.phases.junctions), *ends)
+            # A short interval after a boundary arc keeps its end from slipping forward between the nodes.
+            exits = [
+                phase.end + 2e-4 * span for phase in self.phases.on_rows if not self.problem.rows[phase.law].controls
+            ]
+            # The junctions of other controls stay where they are, instead of stretching with the knots.
+            anchors, wanted = with_points(anchors, wanted, 1e-3 * span), np.append(exits, wanted)
+        required = with_points(anchors, wanted, 1e-5 * span)
+        place = equidistribute if self.rounds <= _REGRADING_ROUNDS else split_keeping
+        return self._layout(guess, sizes, place(edges, parts, required), anchors)
 
     def _layout(self, guess: Candidate, sizes: Sizes, edges: Array, anchors: Array) -> Layout:
-        mesh = Mesh(edges, anchors, *self._knots(anchors))
-        if self.phases:
-            modes = self.phases.modes(self.problem, mesh.middles)
-        else:
-            modes = np.tile(np.where(self.problem.is_linear, CONSTANT, NODAL), (mesh.count, 1))
-        modes[:, self.problem.is_tied | self.problem.is_fixed] = CONSTANT
-        modes[
-            :,
-            [
-                row.control
-                for row in self.problem.rows
-                if row.control is not None and self.problem.is_fixed[row.control]
-            ],
-        ] = NODAL
-        entries = tuple(entry for entry in self.phases.entries if entry[1] in mesh.knots) if self.phases else ()
-        return Layout(self.problem, self.scheme, mesh, guess, sizes, modes, entries)
+        problem = self.problem
+        leash = np.ptp(edges) * (0.02 if self.rounds == 0 or self._strained else 0.002)
+        mesh = movable_mesh(problem, edges, anchors, self.phases.junctions, self.ends.is_pinned, leash)
+        modes = np.tile(
+            np.where(problem.is_linear, STRAIGHT if self.stage == "free" else CONSTANT, NODAL), (mesh.count, 1)
+        )
+        following = np.zeros((mesh.count, len(problem.rows)), bool)
+        self.phases.impose(mesh.middles, modes, following)
+        moving = [row.control for row in problem.rows if row.control is not None]
+        modes[:, problem.is_tied | (problem.is_fixed & ~np.isin(np.arange(problem.control_count), moving))] = CONSTANT
+        return Layout(problem, self.scheme, mesh, guess, sizes, modes, following)
 
-    def _knots(self, anchors: Array) -> tuple[Array, Array]:
-        """The anchors that may move, and how far: never past each other."""
-        horizon, breakpoints = self.problem.model.time, self.problem.timeline.edges
-        near = 1e-9 * (horizon.end - horizon.start)
-        free = np.abs(anchors - breakpoints[self.problem.timeline.piece(anchors + near)]) > near
-        free[-1] = horizon.is_free
-        reach = np.where(free, 0.48, 0.9999)
-        gaps = np.diff(anchors)
-        lower, upper = anchors - np.append(0, gaps * reach[:-1]), anchors + np.append(gaps * reach[1:], np.inf)
-        lower[-1] = max(lower[-1], horizon.earliest_end)
-        upper[-1] = breakpoints[self.problem.timeline.piece(anchors[-1] - near) + 1]
-        return anchors[free], np.column_stack([lower, upper])[free]
-
-    def pressed_knots(self, review: Review) -> Array:
-        """For each knot, -1 or 1 if it ended on its lower or upper limit, else 0."""
+    def _end_side(self, review: Review) -> int:
         mesh = review.layout.mesh
-        reached = np.interp(mesh.knots, mesh.edges, review.edges)
-        lower, upper = mesh.knot_limits.T
-        close = 1e-4 * (upper - lower)
-        return 1.0 * (reached > upper - close) - 1.0 * (reached < lower + close)
+        side = int(pressed_knots(mesh, review.edges)[-1]) if mesh.edges[-1] in mesh.knots else 0
+        return side if self.ends.can_move(mesh, side) else 0
 
     def is_settled(self, review: Review) -> bool:
         """Whether the layout itself held nothing back."""
-        mesh, horizon = review.layout.mesh, self.problem.model.time
-        pressed = self.pressed_knots(review) != 0
-        if horizon.is_free:
-            limit = mesh.knot_limits[-1, int(self.pressed_knots(review)[-1] > 0)]
-            pressed[-1] &= (
-                self.phases is not None
-                and horizon.earliest_end < limit < horizon.end
-                and bool(np.abs(self.problem.timeline.edges - limit).min() > _MERGED * mesh.span)
-            )
-        return not pressed.any() and not self.is_surveying
+        return not self._end_side(review) and self.stage != "survey"
 
     def next(self, review: Review, strictness: float) -> Layout:
+        if side := self._end_side(review):
+            return self.with_other_end(review.layout, review.candidate, side)
         self.rounds += 1
-        if self.phases:
-            return self._with_phases(review, strictness)
-        if not self.has_linear:
-            return self.layout(review.candidate, review.sizes, review.edges, *self._refined(review, strictness))
-        phases = read_survey(review)
-        self.survey_rounds += 1
-        resolved = review.state_ratio.max() < 100 or self.survey_rounds > 3 * _SURVEY_ROUNDS
-        if self.is_surveying and self.survey_rounds >= _SURVEY_ROUNDS and resolved:
-            self.phases = phases
-            return self._from_survey(review, strictness)
-        parts = np.maximum(self._state_parts(review, strictness), 1)
-        if not self.is_surveying:
-            parts = self._refined(review, strictness)[0]
-        cells = np.clip(
-            np.searchsorted(review.edges, phases.junctions)[:, None] + np.arange(-2, 1), 0, review.count - 1
+        if self.stage == "survey":
+            return self._after_survey(review, strictness)
+        if self.stage == "phases":
+            return self._after_phases(review, strictness)
+        return self.layout(review.candidate, review.sizes, review.edges, *self._refined(review, strictness))
+
+    def with_other_end(self, layout: Layout, guess: Candidate, side: int) -> Layout:
+        """Start afresh with the end time in an earlier or a later piece of the horizon."""
+        start, curve = self.problem.start, guess.policy.curve
+        stretch = (self.ends.next_end(layout.mesh, side) - start) / (guess.end - start)
+        self.stage, self.phases, self.rounds = "survey" if self.problem.is_linear.any() else "smooth", Phases({}), 0
+        return self.first(
+            simulated(self.problem, Policy(Piecewise(start + (curve.edges - start) * stretch, curve.coefficients)))
         )
-        parts[cells] = np.maximum(parts[cells], 3 if self.is_surveying else 1)
-        wanted = None if self.is_surveying else phases.junctions
-        return self.layout(review.candidate, review.sizes, review.edges, parts, wanted)
+
+    def after_failure(self, layout: Layout, guess: Candidate) -> Layout:
+        edges = layout.mesh.edges
+        if self.stage == "phases":
+            return self._give_up_phases(guess, edges, np.ones(len(edges) - 1))
+        return self.layout(guess, layout.sizes, edges, np.full(len(edges) - 1, 2.0))
 
     def _state_parts(self, review: Review, strictness: float) -> Array:
         return np.minimum((2 * strictness * review.state_ratio) ** (1 / (self.scheme.degree + 1)), _MOST_PARTS)
 
     def _refined(self, review: Review, strictness: float) -> tuple[Array, Array]:
         """The parts for each interval, and the times that should become edges."""
-        problem, degree = self.problem, self.scheme.degree
-        ordinary = not (self.has_linear or problem.rates)
-        for_controls = (2 * strictness * review.control_ratio) ** (1 / (2 * degree + 1) if ordinary else 0.2)
-        for_limits = (strictness * review.breach_ratio) ** 0.25
+        problem, smooth = self.problem, self.stage == "smooth" and not self.problem.rates
+        for_controls = (2 * strictness * review.control_ratio) ** (1 / (2 * self.scheme.degree + 1) if smooth else 0.2)
+        for_limits = (2 * strictness * review.breach_ratio) ** 0.25
         parts = np.maximum.reduce([self._state_parts(review, strictness), for_controls, for_limits])
-        arcs, _ = review.structure
-        bends = [
-            arc.start
-            for index, found in enumerate(arcs)
-            if not problem.is_linear[index] and index not in problem.periods
-            for arc in found[1:]
+        bending = [
+            arcs for index, arcs in enumerate(review.arcs) if not (problem.is_linear[index] or problem.is_tied[index])
         ]
+        bends = np.array([arc.start for arcs in bending for arc in arcs[1:]])
         # An interval that holds a junction is mended mostly by putting an edge there.
         cells = np.clip(np.searchsorted(review.edges, bends) - 1, 0, review.count - 1)
-        position = (bends - review.edges[cells]) / np.diff(review.edges)[cells]
-        holding = cells[np.abs(position - 0.5) < 0.47]
+        holding = cells[np.abs((bends - review.edges[cells]) / np.diff(review.edges)[cells] - 0.5) < 0.47]
         parts[holding] = np.minimum(parts[holding], 3)
         # The first meshes may be finer than needed in places; later ones only grow, so that refinement ends.
-        least = 0.6 if self.rounds <= 4 and not self.has_linear and strictness == 1 else 1
-        return np.clip(parts, least, _MOST_PARTS), np.concatenate([bends, review.breach_times])
+        least: Array | float = 1
+        if self.rounds <= _REGRADING_ROUNDS and strictness == 1 and self.stage in ("smooth", "phases"):
+            least = np.where(
+                np.diff(review.edges) < 1e-3 * review.samples.span, 0.1, 0.6 if self.stage == "smooth" else 1
+            )
+        return np.clip(parts, least, 3 if self.stage == "free" else _MOST_PARTS), np.concatenate(
+            [bends, review.breach_times]
+        )
 
-    def _from_survey(self, review: Review, strictness: float) -> Layout:
-        # Short intervals on a singular arc leave its control barely determined, so those of the survey go.
-        even = np.diff(review.edges) / review.samples.span * _SURVEY_INTERVALS / 2
-        parts = np.maximum(self._state_parts(review, strictness), even)
-        return self.layout(review.candidate, review.sizes, review.edges, parts, self._refined(review, 1)[1])
+    def _after_survey(self, review: Review, strictness: float) -> Layout:
+        phases, parts = read_survey(review), self._state_parts(review, strictness)
+        steady, self._last_pattern = phases.pattern == self._last_pattern, phases.pattern
+        if (review.state_ratio.max() < 100 and (steady or self.rounds >= 4)) or self.rounds >= 7:
+            wanted = self._refined(review, 1)[1]
+            self.stage, self.phases, self.rounds, self._last_worst = "phases", phases, 0, np.inf
+            # Short intervals on a singular arc leave its control barely determined, so those of the survey go.
+            parts = np.maximum(parts, np.diff(review.edges) / review.samples.span * _SURVEY_INTERVALS / 2)
+            return self.layout(
+                review.candidate, review.sizes, review.edges, parts, wanted[: len(wanted) - len(review.breach_times)]
+            )
+        values = review.candidate.policy.curve.coefficients[:, 0] / review.sizes.controls
+        jumps = np.pad(np.abs(np.diff(values[:, self.problem.is_linear], axis=0)).max(axis=1) > 0.1, 1)
+        cells = np.clip(
+            np.searchsorted(review.edges, phases.junctions)[:, None] + np.arange(-2, 1), 0, review.count - 1
+        )
+        closer = jumps[:-1] | jumps[1:] | np.isin(np.arange(review.count), cells)
+        return self.layout(review.candidate, review.sizes, review.edges, np.maximum(parts, 1 + 2 * closer))
 
-    def _with_phases(self, review: Review, strictness: float) -> Layout:
-        assert self.phases is not None
-        mesh, pressed = review.layout.mesh, self.pressed_knots(review)
-        reached = np.interp(mesh.anchors, mesh.edges, review.edges)
-        for position, side in zip(np.searchsorted(mesh.anchors, mesh.knots), pressed.astype(int), strict=True):
-            if (
-                0 < position < len(reached) - 1
-                and abs(reached[position + side] - reached[position]) < _MERGED * mesh.span
-            ):
-                reached[position] = reached[position + side]
-        self.phases = self.phases.moved(mesh.anchors, reached)
+    def _after_phases(self, review: Review, strictness: float) -> Layout:
+        mesh = review.layout.mesh
+        pressed, reached = pressed_knots(mesh, review.edges), np.interp(mesh.anchors, mesh.edges, review.edges)
+        firm = np.isin(mesh.anchors, np.append(self.problem.breakpoints(mesh.edges[-1]), mesh.knots))
+        for position, side in zip(np.searchsorted(mesh.anchors, mesh.knots), pressed, strict=True):
+            if not side or position == len(reached) - 1 or not firm[position + side]:
+                continue
+            other, beyond = reached[position + side], position + 2 * side
+            if abs(other - reached[position]) < _MERGED * mesh.span:
+                # A junction gets one try on the far side of whatever stops it; if it comes back, it stays there.
+                crosses = 0 <= beyond < len(reached) and round(other / mesh.span, 3) not in self._crossed
+                self._crossed.add(round(other / mesh.span, 3))
+                reached[position] = other + (0.1 * (reached[beyond] - other) if crosses else 0)
+        moved = np.isin(mesh.anchors, self.phases.junctions)
+        moved[[0, -1]] = True
+        self.phases = self.phases.moved(mesh.anchors[moved], reached[moved])
         parts, wanted = self._refined(review, strictness)
-        pinned = (review.layout.modes[:, self.problem.is_linear] >= AT_LOWER).all(axis=1)
-        accurate = review.state_ratio.max() < 30 and review.breach_ratio.max() < 30
-        self.survey_rounds += 1
-        wrong = accurate and review.control_ratio[pinned].sum() > 30 * review.count and not pressed.any()
-        if (wrong and self.survey_rounds > _SURVEY_ROUNDS + 1) or self.survey_rounds > _SURVEY_ROUNDS + 8:
-            return self.survey_again(review.candidate, review.edges, parts)
+        # With the right phases, refinement soon pays; with wrong ones the error stays.
+        stuck = review.worst > max(0.3 * self._last_worst, 30) and not pressed.any() and self.rounds > 2
+        self._last_worst, self._strained = review.worst, bool(pressed.any()) and review.worst > 1e3
+        if stuck or self.rounds > 9:
+            return self._give_up_phases(review.candidate, review.edges, np.minimum(parts, 2))
         return self.layout(review.candidate, review.sizes, review.edges, parts, wanted)
 
-    def survey_again(self, guess: Candidate, edges: Array, parts: Array) -> Layout:
-        """The arcs were misread: look again, more finely."""
-        junctions = self.phases.junctions if self.phases else None
-        self.phases, self.survey_rounds = None, 0
-        self.surveys += 1
-        even = np.diff(edges) / (edges[-1] - edges[0]) * _SURVEY_INTERVALS * (1 + self.surveys)
+    def _give_up_phases(self, guess: Candidate, edges: Array, parts: Array) -> Layout:
+        junctions, self._surveys = self.phases.junctions, self._surveys + 1
+        self.stage = "survey" if self._surveys <= _MOST_SURVEYS else "free"
+        self.phases, self.rounds, self._last_pattern = Phases({}), 0, None
+        even = np.diff(edges) / (edges[-1] - edges[0]) * _SURVEY_INTERVALS * (2 if self.stage == "survey" else 1)
         return self.layout(guess, measure(self.problem, guess), edges, np.maximum(parts, even), junctions)

@@ -28,8 +28,9 @@ from ocp.simulation.piecewise import Piecewise
 from ocp.simulation.policy import Policy
 
 _MOST_ROUNDS = 36
-_MOST_FAILED_CHECKS = 7
+_MOST_STRICTNESS = 5000
 _MOST_UNKNOWNS = 150_000
+_MOST_EFFORT = 3_000_000  # unknowns times IPOPT iterations, after the first six NLPs
 
 
 class Transcription(Protocol):
@@ -98,27 +99,32 @@ class Refinement:
         self.problem, self.settings, self.deadline, self.attempt = problem, settings, deadline, attempt
         self.planner = Planner(problem, settings.scheme)
         self.latest: Candidate | None = None
+        self._effort = 0
 
-    def solve_layout(self, layout: Layout, barrier: float | None, rough: bool = False) -> Candidate | Answer:
+    def solve_layout(self, layout: Layout, barrier: float | None) -> Candidate | Answer:
         """The candidate of one NLP, or IPOPT's answer if it has none. `barrier` is that of a warm start."""
         settings, label = self.settings, f"mesh {len(self.attempt.history) + 1}, {layout.mesh.count} intervals"
         progress.report(label)
         transcription = settings.transcribe(layout)
-        tol = 1e-7 if rough else float(np.clip(settings.tol * 1e-4, 1e-13, 1e-9))
+        tol = 1e-7 if layout.is_rough else float(np.clip(settings.tol * 1e-4, 1e-13, 1e-9))
+        sharp = self.planner.stage in ("phases", "free")
         careful = {
             "mu_init": 0.1,
-            "mu_strategy": "adaptive",
+            "mu_strategy": "monotone",
             "mumps_scaling": 77,
             "nlp_scaling_method": "gradient-based",
         }
         tries = [(barrier, {"max_iter": 150})] * (barrier is not None) + [(None, {}), (None, careful)]
+        if self.problem.kinks:  # cycling at a kink does not end, whatever the options
+            tries = [(start, {"max_iter": 120}) for start, _ in tries[:-1]]
         for start, extra in tries:
-            options = default_options(tol, start) | extra | dict(settings.ipopt)
+            options = default_options(tol, start, sharp) | extra | dict(settings.ipopt)
             if self.deadline.seconds is not None:
                 options["max_wall_time"] = max(self.deadline.remaining, 1e-3)
             multipliers = None if start is None else transcription.guessed_multipliers()
             answer = run_ipopt(settings.solver, transcription.nlp, options, multipliers, label)
             self.attempt.iterations += answer.iterations
+            self._effort += answer.iterations * len(answer.values) * (len(self.attempt.history) > 5)
             row = {"intervals": layout.mesh.count, "iterations": answer.iterations, "ipopt": answer.name}
             if answer.ending == "converged":
                 candidate = to_candidate(layout, transcription.read(answer))
@@ -163,51 +169,47 @@ class Refinement:
 
     def run(self, layout: Layout, barrier: float | None = None) -> None:
         """Refine from `layout` until the certificate passes, or nothing more helps."""
-        planner, strictness, failed_checks, recoveries = self.planner, 1.0, 0, 0
-        checked = self.latest
+        planner, strictness, recoveries, checked = self.planner, 1.0, 0, self.latest
         for _ in range(_MOST_ROUNDS):
-            found = self.solve_layout(
-                layout, barrier, rough=barrier is None and not planner.has_linear and self.latest is None
-            )
+            found = self.solve_layout(layout, barrier)
             if isinstance(found, Answer):
+                if found.ending == "infeasible" and planner.stage != "phases" and planner.ends.can_move(layout.mesh, 1):
+                    layout, barrier = planner.with_other_end(layout, layout.guess, 1), None
+                    continue
                 recoveries += 1
-                if recoveries > 2 or found.ending in ("out of time", "unbounded") or self.latest is None:
+                if recoveries > 3 or found.ending in ("out of time", "unbounded") or self.latest is None:
                     break
-                edges = layout.mesh.edges
-                if planner.phases:
-                    layout = planner.survey_again(self.latest, edges, np.ones(len(edges) - 1))
-                else:
-                    layout = planner.layout(self.latest, layout.sizes, edges, np.full(len(edges) - 1, 2.0))
-                barrier = None
+                layout, barrier = planner.after_failure(layout, self.latest), None
                 continue
-            rough, self.latest = barrier is None and not planner.has_linear and self.latest is None, found
-            review = Review(layout, found, self.settings.tol)
-            if not rough and planner.is_settled(review) and (review.worst * strictness < 3 or planner.rounds >= 5):
+            self.latest, review = found, Review(layout, found, self.settings.tol)
+            accurate = review.worst * strictness < 3
+            if (
+                not layout.is_rough
+                and planner.is_settled(review)
+                and (accurate or (planner.rounds > 3 and review.worst < 300))
+            ):
                 checked = found
                 if self.check(found):
                     return
-                if review.worst * strictness < 3:
-                    strictness, failed_checks = 4 * strictness, failed_checks + 1
-            size = layout.mesh.count * layout.scheme.degree * (self.problem.state_count + self.problem.control_count)
+                strictness *= 4 if accurate else 1
             if self.deadline.passed:
                 self.attempt.end("out of time", self.deadline.message)
                 break
-            if (
-                failed_checks >= _MOST_FAILED_CHECKS
-                or size > _MOST_UNKNOWNS
-                or layout.mesh.count > 1500 + 3 * len(layout.mesh.anchors)
-            ):
+            if strictness > _MOST_STRICTNESS or self._effort > _MOST_EFFORT or _is_too_large(layout):
                 break
-            barrier = 1e-8 if review.worst < 1e5 and not (self.problem.rows or planner.has_linear) else 1e-6
+            barrier = 1e-8 if review.worst < 1e5 and planner.stage == "smooth" and not self.problem.rows else 1e-6
             layout = planner.next(review, strictness)
-        if (
-            self.latest is not None
-            and self.latest is not checked
-            and self.attempt.ending not in ("unbounded", "infeasible")
-        ):
+            barrier = barrier if layout.guess is found else None
+        if self.latest is not None and self.latest is not checked and self.attempt.ending != "unbounded":
             ending, message = self.attempt.ending, self.attempt.message
-            if not self.check(self.latest) and ending == "out of time":
+            if not self.check(self.latest) and ending in ("out of time", "infeasible"):
                 self.attempt.end(ending, message)
+
+
+def _is_too_large(layout: Layout) -> bool:
+    problem, mesh = layout.problem, layout.mesh
+    unknowns = mesh.count * layout.scheme.degree * (problem.state_count + problem.control_count)
+    return unknowns > _MOST_UNKNOWNS or mesh.count * layout.scheme.degree > 4000 + 12 * len(mesh.anchors)
 
 
 def _unbounded(problem: Problem, candidate: Candidate, layout: Layout) -> str:
@@ -250,7 +252,7 @@ def solve_direct(problem: Problem, settings: DirectSettings, deadline: Deadline,
             if (
                 attempt.verdict
                 or attempt.ending in ("out of time", "unbounded")
-                or (attempt.ending == "infeasible" and number)
+                or ((attempt.ending == "infeasible" or problem.kinks) and number)
             ):
                 break
     except NumericalError as error:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ocp.direct.layout import Layout, local_sizes
 from ocp.model.parts import Array
-from ocp.optimality.arcs import Arc, Span, find_structure
+from ocp.optimality.arcs import Arc, find_structure
 from ocp.optimality.candidate import Candidate
 from ocp.optimality.gap import pointwise_gap, tied_gap
 from ocp.optimality.samples import Samples
@@ -83,13 +83,23 @@ class Review:
         """From the breach of path rows between the nodes, weighted more where they are dear."""
         prices = np.abs(self.candidate.multipliers.path_totals(len(self.problem.rows)))
         dearness = (prices * self.sizes.paths).max(initial=0) / self.sizes.cost
-        return self._breaches.max(axis=1) * np.clip(dearness, 0.3, 3) / self.tol
+        breach = self._breaches.max(axis=1) * np.clip(dearness, 0.3, 3) / self.tol
+        if not self.problem.rows:
+            return breach
+        # A price where the row has slack shows a junction inside the interval.
+        excess = self.samples.excess * self.sizes.paths
+        priced = self._integral(self.samples.instants.densities[:, : excess.shape[1]] * excess)
+        return np.maximum(breach, np.abs(priced).sum(axis=1) / (0.05 * self.tol * self.sizes.cost))
 
     @property
     def breach_times(self) -> Array:
         """Where a path row is broken most, in each stretch of intervals that break it."""
-        ratio = np.pad(self.breach_ratio, 1)
+        ratio = np.pad(self._breaches.max(axis=1) / self.tol, 1)
         worst = np.flatnonzero((ratio[1:-1] > 1) & (ratio[1:-1] > 4 * np.maximum(ratio[:-2], ratio[2:])))
+        # That finds the touch points of rows on states; where a row on controls is broken, a junction is near.
+        on_states = [not row.controls for row in self.problem.rows]
+        culprit = self.by_interval(self.samples.excess)[worst].max(axis=1)
+        worst = worst[np.array(on_states, bool)[culprit.argmax(axis=1)]] if len(worst) else worst
         return self.by_interval(self.samples.times)[worst, self._breaches[worst].argmax(axis=1)]
 
     @property
@@ -97,9 +107,9 @@ class Review:
         return float(max(self.state_ratio.max(), self.control_ratio.max(), self.breach_ratio.max()))
 
     @cached_property
-    def structure(self) -> tuple[list[list[Arc]], list[list[Span]]]:
+    def arcs(self) -> list[list[Arc]]:
         with np.errstate(all="ignore"):
-            return find_structure(self.samples, max(self.tol, 1e-7, float(self._breaches.max())))
+            return find_structure(self.samples, max(self.tol, 1e-7, float(self._breaches.max())))[0]
 
 
 def _shared(errors: Array, budget: float) -> Array:

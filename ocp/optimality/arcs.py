@@ -13,6 +13,8 @@ Kind = Literal["lower", "upper", "interior", "singular", "boundary"]
 Span = tuple[float, float]
 
 _AT_BOUND = 1e-5  # of a control's size
+_CLEARLY = 3e-3
+_ROUNDING = 1e-13
 _SHORTEST = 1e-7  # of the horizon
 _TOUCH = 0.05  # of the horizon: the longest that a mere touch of a constraint can look
 
@@ -54,14 +56,28 @@ def active_spans(samples: Samples, row: int, margin: float) -> list[Span]:
     """When a path row is within `margin` of its limit. A touch has a span of no length."""
     times, excess = samples.times, samples.excess[:, row]
     spans = []
-    # Once on the limit, a row may stray ten times further before it counts as having left.
-    for (start, end), rows in _positive_spans(times, excess + 10 * margin):
+    involved = list(samples.problem.rows[row].controls)
+    curvature = samples.curvature[:, involved]
+    if involved and (curvature > 0).all() and not samples.problem.is_tied[involved].any():
+        # As at a bound: how far the unconstrained minimiser would break the row crosses zero smoothly.
+        instants, unit = samples.instants, np.eye(1, samples.problem.density_count, row)
+        slopes = samples.problem.form.impulse(
+            len(times), times, instants.states, samples.controls, instants.inputs, unit
+        )[1]
+        pressure = (
+            instants.densities[:, row] * (slopes[:, involved] ** 2 / curvature).sum(axis=1) / samples.sizes.paths[row]
+        )
+        found = [span for span, rows in _positive_spans(times, excess + pressure) if pressure[rows].max() > _AT_BOUND]
+        if found:
+            return found
+    # Once on the limit, a row may stray fifty times further before it counts as having left.
+    for (start, end), rows in _positive_spans(times, excess + 50 * margin):
         close = _positive_spans(times[rows], excess[rows] + margin)
         if not close:
             continue
         first, last = close[0][0][0], close[-1][0][1]
-        # A parabola that touches is √10 times as wide at the looser margin; an arc is hardly wider.
-        if end - start < _TOUCH * samples.span and end - start > 2 * (last - first):
+        # A parabola that touches is √50 times as wide at the looser margin; an arc is hardly wider.
+        if end - start < _TOUCH * samples.span and end - start > 3 * (last - first):
             first = last = float(times[rows][np.argmax(excess[rows])])
         spans.append((first, last))
     return spans
@@ -83,9 +99,17 @@ def _bound_spans(samples: Samples, index: int, side: Literal["lower", "upper"]) 
         signal = np.clip(np.nan_to_num(beyond + overshoot, nan=-1), -1e6, 1e6)
     signal = np.where(beyond < -0.05, np.minimum(signal, beyond), signal)
     signal[samples.lower[:, index] == samples.upper[:, index]] = -sign
-    if (beyond > -_AT_BOUND).all() and signal.min() > -_AT_BOUND:
-        return [(float(samples.times[0]), float(samples.times[-1]))]
-    return [span for span, rows in _positive_spans(samples.times, signal) if signal[rows].max() > _AT_BOUND]
+    spans = []
+    for (start, end), rows in _positive_spans(samples.times, signal + _ROUNDING):
+        depth, share = signal[rows].max(), (end - start) / samples.span
+        # Short and shallow is noise. Long and exactly level is a control with nothing left to do.
+        if (
+            depth > _CLEARLY
+            or (depth > _AT_BOUND and share > 1e-3)
+            or (share > _TOUCH and np.median(signal[rows]) > -_ROUNDING / 10)
+        ):
+            spans.append((start, end))
+    return spans
 
 
 def merged(arcs: list[Arc], shortest: float) -> list[Arc]:

@@ -1,12 +1,14 @@
 """The further conditions of an optimum. Each gives a relative error, or `None` where it does not apply."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ocp.model.checks import non_finite_term
 from ocp.model.expression import COMPARISONS, evaluate, to_text, totals_in
 from ocp.model.parts import Array
 from ocp.optimality.constraints import ConstraintReport
-from ocp.optimality.minimiser import Instants, Penalised, minimise
+from ocp.optimality.minimiser import Penalised, minimise
 from ocp.optimality.problem import Problem
 from ocp.optimality.samples import Samples
 from ocp.simulation.trajectory import Trajectory
@@ -90,9 +92,9 @@ def _slope_after_end(samples: Samples) -> float:
     inside = end + 1e-9 * samples.span
     last, controls = samples.instants.take([-1]), samples.controls[-1:]
     lower, upper = problem.bounds(end, inside)
-    after = Instants(
-        problem.form, end, last.states, problem.timeline.inputs(inside), last.costates, last.weights, 0 * last.densities, lower, upper
-    )  # fmt: skip
+    after = replace(
+        last, inputs=problem.timeline.inputs(inside), densities=0 * last.densities, lower=lower, upper=upper
+    )
     search = Penalised(after, controls, 0 * controls, samples.sizes.controls)
     best = search.value(minimise(search, np.clip(controls, lower, upper)))[0]
     return end_time_slope(samples) + float(best - samples.hamiltonian[-1])

@@ -88,14 +88,21 @@ def complementarity(samples: Samples, run: Trajectory) -> float | None:
     problem, multipliers = samples.problem, samples.candidate.multipliers
     if not problem.rows and not problem.form.endpoints:
         return None
-    excess = [run.total(constraint.excess) for constraint in problem.form.endpoints.values()]
-    total = float(np.abs(multipliers.endpoint * excess).sum()) if len(multipliers.endpoint) else 0.0
+    at_end = [run.total(constraint.excess) for constraint in problem.form.endpoints.values()]
+    total = float(np.abs(multipliers.endpoint * at_end).sum()) if len(multipliers.endpoint) else 0.0
     if problem.rows and multipliers.density is not None:
         count, levels = len(problem.rows), problem.peak_levels(problem.totals(run)[1])
         densities = samples.instants.densities[:, :count]
-        priced = samples.quadrature @ (densities * _path_excess(samples, run, samples.times, samples.inside, levels))
+        pieces = multipliers.density
+        priced = np.zeros((len(pieces.coefficients), count))
+        excess = _path_excess(samples, run, samples.times, samples.inside, levels)
+        np.add.at(priced, pieces.piece(samples.inside), samples.quadrature[:, None] * densities * excess)
         if len(multipliers.masses):
             times, inside = multipliers.mass_times.T
-            priced += (multipliers.masses[:, :count] * _path_excess(samples, run, times, inside, levels)).sum(axis=0)
+            np.add.at(
+                priced,
+                pieces.piece(inside),
+                multipliers.masses[:, :count] * _path_excess(samples, run, times, inside, levels),
+            )
         total += float(np.abs(priced).sum())
     return total / samples.sizes.cost

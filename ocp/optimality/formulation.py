@@ -106,6 +106,12 @@ class Formulation:
         return False
 
     @cached_property
+    def is_steered(self) -> list[bool]:
+        """For each path row, whether a control acts on it or on its rate of change."""
+        s = self.symbols
+        return [ca.depends_on(row + ca.dot(ca.gradient(row, s.x), s.f), s.u) for row in entries(self.paths)]
+
+    @cached_property
     def is_autonomous(self) -> bool:
         """Whether the Hamiltonian is constant between breakpoints along an optimum."""
         model = self.symbols.model

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ocp.errors import InputError, NumericalError, Place
-from ocp.model.expression import ZERO
+from ocp.model.expression import COMPARISONS, ZERO, Call, add, to_text, walk
 from ocp.model.model import Model
 from ocp.model.parts import Array, Control
 from ocp.model.timeline import distinct, timeline_of
@@ -62,6 +62,8 @@ class Problem:
         }
         #: Controls whose values at different times are tied together, so that H is not minimised pointwise.
         self.is_tied: Mask = np.array([i in self.periods or i in self.rates for i in range(self.control_count)], bool)
+        if self.form.peak_terms:
+            self._refuse_rewarded_peaks()
 
     def _bounds_vary(self, control: Control) -> bool:
         return any(self.model.names.depends_on(b) & {"time", "series"} for b in (control.lower, control.upper))
@@ -141,6 +143,45 @@ class Problem:
             ],
             bool,
         )
+
+    @cached_property
+    def kinks(self) -> list[Call]:
+        """The `abs`, `min` and `max` of states or controls that the optimiser sees."""
+        model = self.model
+        assert model.objective is not None
+        exprs = [model.objective.expr, *model.dynamics.values(), *(c.excess for c in model.constraints.values())]
+        used = model.uses(add(*exprs))
+        seen = (
+            {
+                node
+                for expr in (*exprs, *(e for name, e in model.formulas.items() if name in used))
+                for node in walk(expr)
+            }
+            if model.switches
+            else set()
+        )
+        kinks = [switch for switch in model.switches if switch.op not in COMPARISONS and switch in seen]
+        return [kink for kink in kinks if model.names.depends_on(kink) & {"state", "control"}]
+
+    def _refuse_rewarded_peaks(self) -> None:
+        """A peak is only held up from below, which is right where lower peaks are better."""
+        form, model = self.form, self.model
+        count, totals = len(form.endpoints), np.ones(len(form.integral_terms))
+        final = (model.time.end, self.initial, totals, np.ones(len(form.peak_terms)), self.final_inputs(model.time.end))
+        slopes = form.terminal(count + 1, *(np.array([value]) for value in final), np.eye(count + 1, count, -1))[4]
+        slopes[1:] -= slopes[0]
+        wrong = (slopes < 0) | ((slopes != 0) & np.append(False, form.is_equality)[:, None])
+        for row, column in np.argwhere(wrong)[:1]:
+            assert model.objective is not None
+            entry = (
+                model.entry("constraints", list(form.endpoints)[row - 1])
+                if row
+                else model.entry("objective", model.objective.sense)
+            )
+            raise entry.error(
+                f"this asks for a higher {to_text(form.peak_terms[column])}, but a peak can only be minimised or capped",
+                "To raise a maximum, leave the end time free and use final() instead.",
+            )
 
     def peak_levels(self, peaks: Array) -> Array:
         """What to subtract from each path row: its peak, or nothing."""

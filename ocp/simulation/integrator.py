@@ -28,7 +28,7 @@ _STAGES = (
     (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
 )
 _ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
-_MOST_PASSES = 25
+_MOST_PASSES = 40
 _MOST_EXTRA_STEPS = 30_000
 _MOST_STIFF_STEPS = 10_000
 
@@ -90,6 +90,7 @@ class Integration:
 
     def _explicit(self) -> Piecewise | None:
         edges, order = self.edges, slice(None, None, -1 if self.backward else 1)
+        trouble = None  # the far end of the last step that went wild
         for _ in range(_MOST_PASSES):
             steps = Steps(edges, 1 - _FRACTIONS if self.backward else _FRACTIONS)
             count, inside = len(edges) - 1, steps.inside
@@ -99,19 +100,26 @@ class Integration:
             values, errors, first, last = self.ode.steps(
                 self.start, count, times[:-1], np.diff(times), signals, self.inputs(inside[order, 0]), jumps
             )
-            parts = self._parts(np.abs(values), np.abs(errors))
+            parts, sound = self._parts(np.abs(values), np.abs(errors))
             if parts is None:
                 before, after = (values[:-1] + jumps)[order], values[1:][order]
                 if self.backward:
                     return Piecewise.hermite(edges, after, before, last[order], first[order])
                 return Piecewise.hermite(edges, before, after, first, last)
+            if sound < count:
+                # Trouble that stays in one place is a singularity; trouble that moves on is instability.
+                stays = trouble is not None and abs(times[sound] - times[0]) < abs(trouble - times[0])
+                if stays and abs(times[sound + 1] - times[sound]) < 1e-11 * (edges[-1] - edges[0]):
+                    raise IntegrationFailure(times[sound], values[sound])
+                parts[sound + 1 :] = 1 if stays else 3
+                trouble = times[sound + 1]
             if parts.sum() > _MOST_EXTRA_STEPS + 20 * len(self.edges):
                 break
             edges = np.unique(subdivide(edges, parts[order]))
         return None
 
-    def _parts(self, sizes: Array, errors: Array) -> Array | None:
-        """Into how many parts to split each step; `None` if all are accurate."""
+    def _parts(self, sizes: Array, errors: Array) -> tuple[Array | None, int]:
+        """Into how many parts to split each step (`None` if all are accurate), and the first step that went wild."""
         local = np.maximum(sizes[:-1], sizes[1:])
         # What follows an unstable step is noise, and must not set the scale of the rest.
         wild = ~(errors <= 0.1 * sizes[:-1].max(axis=1, keepdims=True) + 0.1 * local).all(axis=1)
@@ -120,11 +128,11 @@ class Integration:
         scale = local[:sound] + self.floor(sizes[: sound + 1])[1:] + 1e-280
         ratio = (errors[:sound] / scale).max(axis=1) / self.rtol
         if sound == len(errors) and ratio.max() <= 1:
-            return None
+            return None, sound
         parts = np.full(len(errors), 3.0)
         parts[:sound] = np.where(ratio > 0.5, np.clip(np.ceil(1.35 * ratio**0.2), 2, 16), 1)
         parts[sound : sound + 1] = 12
-        return parts
+        return parts, sound
 
     def _stiff(self) -> Piecewise:
         from scipy.integrate import Radau

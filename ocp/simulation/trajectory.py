@@ -65,7 +65,7 @@ class Trajectory:
         """Every name's values at `times`; at a jump, on the side of the time `inside`."""
         model = self.model
         given = self.timeline.bound(times, inside)
-        given |= zip(model.states, np.moveaxis(self.states(times, inside), -1, 0), strict=True)
+        given |= zip(model.states, np.moveaxis(self.states(times), -1, 0), strict=True)
         given |= zip(model.controls, np.moveaxis(self.policy.values(self.timeline, times, inside), -1, 0), strict=True)
         with np.errstate(all="ignore"):
             return model.scope(given)

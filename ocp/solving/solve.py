@@ -15,6 +15,7 @@ from ocp.optimality.solution import Solution
 from ocp.solving.infeasibility import breaks_at_start, diagnose
 from ocp.solving.methods import run_method, to_solution
 from ocp.solving.options import Options, settle
+from ocp.solving.smoothing import solve_rounded
 
 
 def solve(
@@ -59,6 +60,12 @@ def solve(
     return solution
 
 
+def _shape(problem: Problem) -> tuple[Any, ...]:
+    model, form = problem.model, problem.form
+    counts = map(len, (problem.rows, form.endpoints, form.integral_terms, form.peak_terms))
+    return (*model.states, *model.controls, problem.start, *counts)
+
+
 def _start_from(problem: Problem, earlier: Solution | None) -> Start | None:
     if earlier is not None and not isinstance(earlier, Solution):
         raise InputError("warm_start is not a solution", "Pass what ocp.solve returned for a similar model.")
@@ -66,11 +73,7 @@ def _start_from(problem: Problem, earlier: Solution | None) -> Start | None:
         return None
     old, new, end = earlier.problem, problem, earlier.candidate.end
     horizon = new.model.time
-    shapes = [
-        (list(p.model.states), list(p.model.controls), p.start, len(p.rows), len(p.form.endpoints), len(p.form.integral_terms))
-        for p in (old, new)
-    ]  # fmt: skip
-    fits = shapes[0] == shapes[1] and horizon.earliest_end <= end <= horizon.end
+    fits = _shape(old) == _shape(new) and horizon.earliest_end <= end <= horizon.end
     return Start(earlier.candidate, list(earlier.arcs.values())) if fits else None
 
 
@@ -81,7 +84,10 @@ def search(problem: Problem, options: Options, deadline: Deadline, start: Start 
     attempt = run_method(problem, options, deadline, start)
     if start and not attempt.passed and not deadline.passed:
         attempt = run_method(problem, options, deadline)
-    if options.method == "direct" and attempt.verdict is None and attempt.ending in ("infeasible", "failed", "stalled"):
+    stuck = not attempt.passed and attempt.ending in ("converged", "stalled", "failed") and options.mesh is None
+    if options.method == "direct" and stuck and problem.kinks:
+        attempt = solve_rounded(problem, options, deadline, attempt)
+    if options.method == "direct" and not attempt.is_feasible and attempt.ending in ("infeasible", "failed", "stalled"):
         attempt = diagnose(problem, options, deadline, attempt)
     if options.starts > 1 and attempt.ending not in ("not applicable", "unbounded"):
         attempt = _more_starts(problem, options, deadline, attempt)

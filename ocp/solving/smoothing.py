@@ -1,0 +1,91 @@
+"""A way round kinks: `abs`, `min` and `max` of states or controls, at which Newton's method can cycle.
+
+The model is solved with its kinks rounded off, ever less, and each policy is checked on the real model.
+"""
+
+from contextlib import suppress
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from ocp.errors import NumericalError
+from ocp.model.expression import Call, Expr, Number, add, difference, negative, to_text
+from ocp.model.model import Model
+from ocp.optimality.attempt import Attempt, Deadline, Start, constant_policy
+from ocp.optimality.certificate import certify
+from ocp.optimality.problem import Problem
+from ocp.simulation.ode import run_policy
+from ocp.solving.methods import run_method
+from ocp.solving.options import Options
+
+_WIDTHS = (3e-2, 5e-3, 1e-3, 2e-4, 4e-5)
+
+
+def _soft_abs(value: Expr, width: float) -> Expr:
+    return Call("sqrt", (add(Call("^", (value, Number(2.0))), Number(width**2)),))
+
+
+def _softened(expr: Expr, widths: dict[Call, float]) -> Expr:
+    if not isinstance(expr, Call):
+        return expr
+    args = tuple(_softened(arg, widths) for arg in expr.args)
+    if expr not in widths:
+        return Call(expr.op, args)
+    if expr.op == "abs":
+        return _soft_abs(args[0], widths[expr])
+
+    def pair(left: Expr, right: Expr) -> Expr:
+        gap = _soft_abs(difference(left, right), widths[expr])
+        return Call("*", (Number(0.5), add(left, right, gap if expr.op == "max" else negative(gap))))
+
+    return reduce(pair, args)
+
+
+def _rounded(model: Model, widths: dict[Call, float]) -> Model:
+    def text(expr: Expr) -> str:
+        return to_text(_softened(expr, widths))
+
+    assert model.objective is not None
+    tables: dict[str, Any] = model.to_dict()
+    for table in ("definitions", "equations"):
+        tables[table] = {name: text(formula.expr) for name, formula in getattr(model, table).items()}
+    tables["flows"] = {
+        name: {"from": f.origin, "to": f.target, "rate": text(f.rate)} for name, f in model.flows.items()
+    }
+    tables["constraints"] = {name: text(Call(c.relation, (c.left, c.right))) for name, c in model.constraints.items()}
+    tables["objective"] = {model.objective.sense: text(model.objective.expr)}
+    return Model(**tables)
+
+
+def solve_rounded(problem: Problem, options: Options, deadline: Deadline, attempt: Attempt) -> Attempt:
+    """Improve on `attempt`, which did not pass, by rounding off the kinks."""
+    model, start = problem.model, None
+    with suppress(NumericalError):
+        runs = [run_policy(model, constant_policy(problem, share), 1e-6) for share in (0.05, 0.6)]
+        gaps = {kink: kink.args[0] if kink.op == "abs" else difference(*kink.args[:2]) for kink in problem.kinks}
+        sizes = {
+            kink: max(np.abs(run.along(gap, run.times)).max() for run in runs) or 1.0 for kink, gap in gaps.items()
+        }
+        for width in _WIDTHS:
+            rounded = Problem(_rounded(model, {kink: float(width * size) for kink, size in sizes.items()}))
+            found = run_method(rounded, options, deadline, start)
+            attempt.iterations += found.iterations
+            attempt.history += found.history
+            if found.verdict is None:
+                break
+            attempt.keep_if_better(certify(problem, found.verdict.candidate, options.tol))
+            if attempt.end("converged").passed:
+                attempt.notes.append(
+                    "Found with the kinks of abs, min and max rounded off, then checked on the model itself."
+                )
+                return attempt
+            if not found.passed:
+                break
+            start = Start(found.verdict.candidate, found.verdict.arcs)
+    listed = ", ".join(f"'{to_text(kink)}'" for kink in problem.kinks[:3])
+    attempt.notes.append(
+        f"The optimum may sit on a kink of {listed}, where it has no derivative. "
+        "Square such a penalty, state it as a constraint, or split a control into two that are never negative."
+    )
+    return attempt
