@@ -1,17 +1,15 @@
 """One self-contained HTML page: no scripts, and nothing to fetch."""
 
 import base64
-import platform
 from collections.abc import Mapping, Sequence
 from functools import cache
-from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
 from ocp.errors import printable
 from ocp.model.model import Model
 from ocp.report.assumptions import assumption_blocks, equations
 from ocp.report.blocks import Block, Table, Text, cell_text
-from ocp.version import __version__
+from ocp.studies.store import software_versions
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,11 +18,6 @@ PAGE_FILE = "report.html"
 MOST_ROWS = 500
 _FOLDED_ROWS = 30
 _PIXELS_PER_INCH = 96
-
-
-def versions_in_use() -> dict[str, str]:
-    libraries = {name: metadata.version(name) for name in ("casadi", "numpy", "scipy")}
-    return {"epiocp": __version__, "Python": platform.python_version(), **libraries}
 
 
 @cache
@@ -90,6 +83,6 @@ def render_page(
         assumptions=[*assumptions, *(assumption_blocks(model) if model else ())],
         equations=equations(model) if model else {},
         checks=checks,
-        versions=versions or versions_in_use(),
+        versions=versions or software_versions(),
         fingerprint=model.fingerprint[:16] if model else "",
     )

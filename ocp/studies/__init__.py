@@ -1,0 +1,1 @@
+"""Scenario studies: strategies, sweeps, what-ifs and uncertainty, run in parallel and resumable."""

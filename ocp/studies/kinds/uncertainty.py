@@ -1,0 +1,135 @@
+"""Uncertainty: policies over the same samples of parameters and noise, so that their differences are sharp."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ocp.files.entries import Entry
+from ocp.model.parts import Array
+from ocp.simulation.batch import refuse_moving_horizon
+from ocp.simulation.policy import Policy
+from ocp.simulation.samples import followers
+from ocp.simulation.sde import run_paths
+from ocp.studies.distributions import Distribution, draw, read_distributions
+from ocp.studies.packing import pack, unpack
+from ocp.studies.playing import Played, play
+from ocp.studies.policies import Choice, read_policies
+from ocp.studies.result import Findings
+from ocp.studies.risks import Sampled, summarise
+from ocp.studies.runs import Run
+from ocp.studies.sampling import sample
+from ocp.studies.scenario import Scenario, blaming, listed
+from ocp.studies.session import Session
+
+MAX_SAMPLES = 200_000  # over all policies
+MAX_BANDS = 6
+_BATCH = 512
+_RULE_BATCH = 32
+
+
+@dataclass(frozen=True)
+class _Design:
+    count: int
+    seed: int
+    level: float
+    distributions: dict[str, Distribution]
+    bands: list[str]
+    noise: dict[str, Any] | None
+
+
+def _noise(scenario: Scenario, table: Entry) -> dict[str, Any] | None:
+    model = scenario.model
+    if not table["noise"].flag(bool(model.noise)):
+        if table["step"].given:
+            raise table["step"].error("a step applies to noise only", "Remove it.")
+        return None
+    if not model.noise:
+        raise table["noise"].error(f"{model.name} has no noise", 'Add [changes.noise] with terms like I = "0.1*I".')
+    with blaming(table["step"]):
+        probe = run_paths(model, 1, step=table["step"].value)
+    return {"step": probe.step * (1 + 1e-12), "method": probe.method}
+
+
+def _design(scenario: Scenario, policies: int) -> _Design:
+    model, table = scenario.model, scenario.table
+    count = table["samples"].integer(1000, 2)
+    if count * policies > MAX_SAMPLES:
+        cause = f"{count:,} samples of {policies} policies are over the limit of {MAX_SAMPLES:,} in all"
+        raise table["samples"].error(cause, "Use fewer of either.")
+    level = table["level"].number(0.9)
+    if not 0 < level < 1:
+        raise table["level"].expected("a share between 0 and 1, such as 0.9")
+    distributions = read_distributions(model, table["parameters"])
+    with blaming(table["parameters"]):
+        refuse_moving_horizon(model, followers(model, distributions))
+    bands = [" + ".join(model.epidemic.infected)] if model.epidemic.infected else list(model.states)[:3]
+    if table["bands"].given:
+        bands = list(dict.fromkeys(item.text() for item in listed(table["bands"]) if model.expression(item)))
+        if len(bands) > MAX_BANDS:
+            raise table["bands"].error(f"over the limit of {MAX_BANDS} bands", "List fewer.")
+    noise = _noise(scenario, table)
+    if not distributions and not noise:
+        raise table.error("nothing is uncertain", "Add [uncertainty.parameters], such as beta = [0.4, 0.6], or noise.")
+    return _Design(count, table["seed"].integer(0, 0, 2**31), level, distributions, bands, noise)
+
+
+def _batches(design: _Design, draws: dict[str, Array], played: Played) -> list[tuple[str, dict[str, Any]]]:
+    """The split depends on nothing but the design, so the samples are the same wherever they run."""
+    if played.plan is None:
+        return []
+    size = _RULE_BATCH if played.choice.rules and not design.noise else _BATCH
+    return [
+        (
+            played.run.label,
+            played.plan
+            | {
+                "count": min(size, design.count - first),
+                "samples": pack({name: values[first : first + size] for name, values in draws.items()}),
+                "noise": design.noise and design.noise | {"seed": design.seed * MAX_SAMPLES + first},
+                "bands": design.bands,
+            },
+        )
+        for first in range(0, design.count, size)
+    ]
+
+
+def _gathered(played: Played, batches: list[Run]) -> Sampled:
+    """A policy's samples. If any failed the policy is marked, since the rest would flatter it."""
+    run = played.run
+    if failed := next((batch for batch in batches if not batch.ok), None):
+        run = replace(run, status="failed", message=failed.message)
+    if not run.ok:
+        return Sampled(run)
+    parts = [unpack(batch.facts) for batch in batches]
+    totals = {label: np.concatenate([part["totals"][label] for part in parts]) for label in parts[0]["totals"]}
+    bands = [np.concatenate(blocks) for blocks in zip(*(part["bands"] for part in parts), strict=True)]
+    broken = ~np.isfinite(np.column_stack([*totals.values(), *bands])).all(axis=1)
+    if broken.any():
+        message = f"{broken.sum():,} of {len(broken):,} samples broke down, first number {broken.argmax() + 1}"
+        run = replace(run, status="failed", message=message)
+    return Sampled(run, parts[0]["times"], totals, bands)
+
+
+def conduct(scenario: Scenario, session: Session) -> Findings:
+    model = scenario.model
+    table = scenario.table.only("samples", "seed", "level", "parameters", "noise", "step", "bands", "policies")
+    has_optimum = bool(model.objective and model.controls)
+    choices = read_policies(scenario, table["policies"]) or [
+        Choice("baseline", "baseline", (model.time.start, model.time.end), Policy.baseline(model))
+    ]
+    design = _design(scenario, len(choices) + has_optimum)
+    draws = draw(design.distributions, design.count, design.seed)
+    played = play(session, choices, has_optimum)
+    batches = session.run(sample, [request for each in played for request in _batches(design, draws, each)], "Sampling")
+    sampled = [_gathered(each, [batch for batch in batches if batch.label == each.run.label]) for each in played]
+
+    findings = summarise(scenario, sampled, draws, design.bands, design.level)
+    sources = [f"{name} ({distribution.description})" for name, distribution in design.distributions.items()]
+    sources += [f"the model's noise, in steps of {design.noise['step']:.3g}"] if design.noise else []
+    notes = [
+        f"Each policy meets the same {design.count:,} random samples (seed {design.seed}) of: {'; '.join(sources)}.",
+        "A plan is made once, for the model's own values and without noise, and does not adapt. Only rules react.",
+    ]
+    summary = {"samples": design.count, "seed": design.seed, "level": design.level, "bands": design.bands}
+    return replace(findings, notes=notes + findings.notes, summary=summary | findings.summary)

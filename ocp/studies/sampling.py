@@ -1,0 +1,117 @@
+"""One batch of samples under one policy: over parameters, over the model's noise, or both."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ocp.errors import InputError, NumericalError
+from ocp.model.expression import Expr, Number, to_text
+from ocp.model.model import Model
+from ocp.model.parts import Array
+from ocp.simulation.batch import Batch, run_batch
+from ocp.simulation.ode import run_policy
+from ocp.simulation.policy import Policy
+from ocp.simulation.sde import run_paths
+from ocp.studies.breaches import limits_of, worst_excess
+from ocp.studies.packing import unpack
+from ocp.studies.runs import Spec
+from ocp.studies.scenario import unused_name
+from ocp.studies.worker import Bench, policy_of
+
+BAND_POINTS = 101
+_RTOL = 1e-8
+
+# The times, each total by label, and each band's `[sample, time]` values.
+Sampled = tuple[Array, dict[str, Array], list[Array]]
+
+
+def total_label(group: str, name: str) -> str:
+    return f"{group}:{name}"
+
+
+def _totals(model: Model, measures: Mapping[str, Expr]) -> dict[str, Expr]:
+    groups = {
+        "measure": {**({"objective": model.objective.expr} if model.objective else {}), **measures},
+        "outcome": {name: outcome.expr for name, outcome in model.outcomes.items()},
+        "excess": {name: worst_excess(limit) for name, limit in limits_of(model).items()},
+    }
+    return {total_label(group, name): expr for group, exprs in groups.items() for name, expr in exprs.items()}
+
+
+def with_latches(model: Model, rules: list[dict[str, Any]], window: list[float], step: float) -> Model:
+    """`model` with its rules built in, for a scheme of fixed `step`: a state that one step sets to 0 or 1 for each.
+
+    Time is read from a clock state, since a condition on `t` would move the grid, and with it the random numbers.
+    """
+    tables, clock = model.to_dict(), unused_name(model, "rule_clock")
+    planned = {name: unused_name(model, f"{name}_planned") for name in model.controls}
+    tables["controls"] = dict(zip(planned.values(), tables["controls"].values(), strict=True))
+    states, equations, values = {clock: model.time.start}, {clock: "1"}, dict(planned)
+    first, last = (f"({time!r})" for time in window)
+    for number, rule in enumerate(rules):
+        on, age = (unused_name(model, f"rule_{part}{number}") for part in ("on", "age"))
+        due = f"{clock} > {first} - {step / 2!r}"
+        if every := rule["every"]:
+            sides = (f"sin({np.pi / every!r}*({clock} - {first} + ({side * step / 2!r})))" for side in (-1, 1))
+            due += f" and {'*'.join(sides)} <= 0" * (every > step)
+        stays = f"not ({due} and {age} > {rule['at_least'] - 1.5 * step!r} and ({rule['until']}))"
+        wanted = f"if({on} > 0.5, {f'if({stays}, 1, 0)' if rule['until'] else 1}, if({due} and ({rule['when']}), 1, 0))"
+        states |= {on: 0, age: 0}
+        equations |= {on: f"({wanted} - {on})/{step!r}", age: f"if({on} > 0.5, 1, -{age}/{step!r})"}
+        for name, level in rule["set"].items():
+            held = to_text(replace(model.controls[name], fixed=Number(level)).resting)
+            values[name] = f"if({on} > 0.5 and {clock} < {last}, {held}, {values[name]})"
+    for table, added in (("states", states), ("equations", equations), ("definitions", values)):
+        tables[table] = {**tables.get(table, {}), **added}
+    return Model(**tables)
+
+
+def _over_noise(model: Model, spec: Spec, samples: dict[str, Array], totals: dict[str, Expr]) -> Sampled:
+    policy, noise = Policy.from_record(unpack(spec["policy"])), spec["noise"]
+    if spec.get("rules"):
+        model = with_latches(model, spec["rules"], spec["window"], noise["step"])
+    seen: list[tuple[float, Array]] = []
+    paths = run_paths(
+        model,
+        spec["count"],
+        totals=totals,
+        policy=policy,
+        samples=samples,
+        observe=lambda time, states: seen.append((time, states.copy())),
+        **noise,
+    )
+    kept = [seen[index] for index in np.unique(np.linspace(0, len(seen) - 1, BAND_POINTS).round().astype(int))]
+    times, states = np.array([time for time, _ in kept]), np.stack([states for _, states in kept], axis=1)
+    batch = Batch(model, policy, model.start_values(samples), times, states, paths.totals, paths.failed)
+    return times, paths.totals, [batch.along(text) for text in spec["bands"]]
+
+
+def _over_parameters(model: Model, spec: Spec, samples: dict[str, Array], totals: dict[str, Expr]) -> Sampled:
+    policy = Policy.from_record(unpack(spec["policy"]))
+    times = np.linspace(model.time.start, policy.end, BAND_POINTS)
+    if not spec.get("rules"):
+        batch = run_batch(model, samples, times, totals, policy, _RTOL)
+        return times, batch.totals, [batch.along(text) for text in spec["bands"]]
+    # A rule reacts to each sample's own epidemic, so each is played out by itself.
+    found = {label: np.full(spec["count"], np.nan) for label in totals}
+    bands = [np.full((spec["count"], len(times)), np.nan) for _ in spec["bands"]]
+    for index in range(spec["count"]):
+        with suppress(InputError, NumericalError):
+            own = model.with_values({name: float(values[index]) for name, values in samples.items()})
+            run = run_policy(own, policy_of(own, spec)[0], _RTOL, least_steps=32)
+            for label, expr in totals.items():
+                found[label][index] = run.total(expr)
+            for band, text in zip(bands, spec["bands"], strict=True):
+                band[index] = run.along(text, times)
+    return times, found, bands
+
+
+def sample(bench: Bench, spec: Spec) -> dict[str, Any]:
+    model = bench.model
+    over = _over_noise if spec["noise"] else _over_parameters
+    with np.errstate(all="ignore"):
+        times, totals, bands = over(model, spec, unpack(spec["samples"]), _totals(model, bench.measures))
+    return {"status": "simulated", "facts": {"times": times, "totals": totals, "bands": bands}}
