@@ -9,7 +9,7 @@ import numpy as np
 from ocp.calibration.estimators import Search, search
 from ocp.calibration.losses import Counts
 from ocp.calibration.observations import Observed, blocks
-from ocp.calibration.predictor import Predictor, jumps_with_state
+from ocp.calibration.predictor import Predictor
 from ocp.calibration.ridges import Ridge, find_ridges
 from ocp.calibration.uncertainty import Linearisation, autocorrelation, runs_in_streaks
 from ocp.model.parts import Array
@@ -85,6 +85,8 @@ def _search_warnings(predictor: Predictor, found: Search, linear: Linearisation)
     warnings = list(found.loss.notes) if isinstance(found.loss, Counts) else []
     if not found.converged:
         warnings.append("The estimator had not converged when it stopped. Narrow the bounds, or estimate fewer values.")
+    if not found.accurate:
+        warnings.append("The model is hard to integrate at the estimate, so the fitted values have about three digits.")
     if found.agreeing == 1:
         warnings.append("Only one start reached this fit, so a better one may exist. Try more starts.")
     if (factor := linear.overdispersion) > 1:
@@ -92,7 +94,7 @@ def _search_warnings(predictor: Predictor, found: Search, linear: Linearisation)
             f"The counts vary {factor:.3g} times as much as Poisson counts would, and the intervals are widened "
             "to match. The estimator negative-binomial suits them better."
         )
-    if jumps_with_state(predictor.plan.model):
+    if predictor.jumps_with_state:
         warnings.append("The equations jump at a threshold of the state, so derivatives and intervals are approximate.")
     return warnings
 
@@ -107,7 +109,7 @@ def run_estimator(predictor: Predictor, estimator: str) -> Estimate:
             plan.observed, loss, loss.residuals(predictions)[0], loss.whitened(predictions, jacobian)[0]
         )
         widths = linear.half_widths(plan.options.confidence)
-        ridges = find_ridges(linear, unknowns, point, plan.options.confidence)
+        ridges = find_ridges(predictor, linear, point)
     ends = zip(unknowns.values(point - widths).tolist(), unknowns.values(point + widths).tolist(), strict=True)
     parameters = unknowns.named(point)
     on_bounds = unknowns.on_bounds(point, np.linalg.norm(jacobian[0], axis=0) / (np.linalg.norm(predictions) or 1))
@@ -120,7 +122,7 @@ def run_estimator(predictor: Predictor, estimator: str) -> Estimate:
     warnings += [ridge.warning for ridge in ridges] + _search_warnings(predictor, found, linear)
     for series in zip(plan.observed, fitted, scores, strict=True):
         warnings += _series_warnings(*series, counted=isinstance(loss, Counts))
-    dispersions = loss.dispersions if isinstance(loss, Counts) and loss.dispersions is not None else []
+    dispersions: Any = loss.dispersions if isinstance(loss, Counts) and loss.dispersions is not None else []
     return Estimate(
         estimator=estimator,
         converged=found.converged,

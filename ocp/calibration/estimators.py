@@ -19,6 +19,7 @@ SEARCH_ACCURACY = 1e-3
 FINAL_ACCURACY = 1e-7
 
 _CANDIDATES_PER_START = 16
+_LEADERS = 3
 _MOST_ROUNDS = 12
 _FIRST_DISPERSION = 10.0
 _LEAST_GAIN = 1e-4
@@ -32,6 +33,7 @@ class Search:
     loss: Loss
     converged: bool
     agreeing: int | None = None
+    accurate: bool = True
 
 
 def _candidates(predictor: Predictor, count: int) -> Array:
@@ -54,9 +56,14 @@ def _starts(predictor: Predictor, loss: Loss) -> Array:
     """The first guess, and the best of a sample of the box."""
     guess, count = _first_guess(predictor), predictor.plan.options.starts
     predictor.refine(guess, SEARCH_ACCURACY)
-    candidates = _candidates(predictor, _CANDIDATES_PER_START * count)
-    costs = loss.cost(predictor.predict(candidates))
-    return np.vstack([guess, candidates[np.argsort(costs, kind="stable")[: count - 1]]])
+    if count == 1:
+        return guess[None]
+    points = np.vstack([guess, _candidates(predictor, _CANDIDATES_PER_START * count)])
+    ranking = np.argsort(loss.cost(predictor.predict(points)), kind="stable")
+    predictor.lighten()
+    for leader in ranking[:_LEADERS]:
+        predictor.refine(points[leader], SEARCH_ACCURACY)
+    return points[[0, *ranking[ranking != 0][: count - 1]]]
 
 
 def _settle(predictor: Predictor, accuracy: float, run: Callable[[Array], Descent], points: Array) -> Descent:
@@ -65,7 +72,7 @@ def _settle(predictor: Predictor, accuracy: float, run: Callable[[Array], Descen
         grid = predictor.grid
         points, costs, converged = run(points)
         # A grid can step over a blow-up, and make a point without a solution look good.
-        for best in np.argsort(costs)[:3]:
+        for best in np.argsort(costs)[:_LEADERS]:
             if np.isfinite(costs[best]) and predictor.refine(points[best], accuracy):
                 costs = np.where(costs < costs[best], np.inf, costs)
                 break
@@ -83,8 +90,10 @@ def _polish(predictor: Predictor, loss: Loss, point: Array) -> Search:
 
 def _multi_start(predictor: Predictor, loss: Loss) -> Search:
     run = partial(descend, predictor, loss, tolerance=1e-6, iterations=150, damping=1e-2)
-    points, costs, _ = _settle(predictor, SEARCH_ACCURACY, run, _starts(predictor, loss))
+    points, costs, _ = run(_starts(predictor, loss))
     agreeing = int((costs <= costs.min() * 1.01 + 1e-7).sum()) if len(costs) > 1 else None
+    points, costs, _ = _settle(predictor, SEARCH_ACCURACY, run, points[np.argsort(costs)[:_LEADERS]])
+    predictor.lighten()
     return replace(_polish(predictor, loss, points[np.argmin(costs)]), agreeing=agreeing)
 
 
@@ -192,10 +201,11 @@ def search(predictor: Predictor, estimator: str) -> Search:
     """Run an estimator, and leave the predictor accurate at its result."""
     predictor.reset()
     found = _ESTIMATORS[estimator](predictor)
-    if not predictor.refine(found.point, FINAL_ACCURACY):
+    accurate = predictor.refine(found.point, FINAL_ACCURACY)
+    if not accurate and not predictor.refine(found.point, SEARCH_ACCURACY):
         values = ", ".join(f"{name} = {value:g}" for name, value in predictor.unknowns.named(found.point).items())
         raise NumericalError(
             f"{predictor.plan.model.name} cannot be integrated over the data at the best values found ({values}). "
             "Try them in `ocp simulate`, check the observed expressions, and narrow the bounds."
         )
-    return found
+    return replace(found, accurate=accurate)

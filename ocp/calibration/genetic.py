@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ocp import progress
 from ocp.calibration.options import Genetics
@@ -27,7 +28,7 @@ def evolve(
     if founder is not None:
         population[0] = ((np.round(founder * top).astype(np.int64)[:, None] >> places) & 1).ravel()
 
-    def decoded(genomes: Array) -> Array:
+    def decoded(genomes: NDArray[np.bool_]) -> Array:
         return genomes.reshape(len(genomes), size, settings.bits) @ 2.0**places / top
 
     parents = population[:0]

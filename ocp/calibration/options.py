@@ -38,7 +38,7 @@ class Options:
 
     estimator: str = ESTIMATORS[0]
     seed: int = 0
-    starts: int = 16
+    starts: int = 32
     confidence: float = 0.95
     genetic: Genetics = Genetics()
 

@@ -1,7 +1,7 @@
 """The model's predictions of the observed values, for many points at once.
 
-All points share one grid, which lands on every observation and breakpoint. That makes a batch one
-loop over steps, and the predictions smooth functions with exact derivatives. `refine` checks the
+All points share one grid, which lands on every observation and breakpoint. That makes a run one
+call into CasADi, and the predictions smooth functions with exact derivatives. `refine` checks the
 grid against one twice as fine at a point that matters, and splits the steps that are to blame.
 """
 
@@ -9,23 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ocp.calibration.plan import Plan
-from ocp.calibration.stepping import Extra, Stepper
-from ocp.model.expression import COMPARISONS
-from ocp.model.model import Model
+from ocp.calibration.stepping import Extra, Stepper, conditions
 from ocp.model.parts import Array
 from ocp.model.timeline import distinct, timeline_of
 from ocp.simulation.piecewise import at_least, subdivide
 
 _LEAST_STEPS = 50
 _MOST_PASSES = 20
-_STIFF_STEPS = 3_000
-_MOST_STEPS = 20_000
+_STEP_LIMITS = (2_000, 30_000)  # both kinds of step are tried under the first limit before either under the next
 _MOST_NUMBERS = 4_000_000
 _DIFFERENCE_STEP = 1e-3
-
-
-def jumps_with_state(model: Model) -> bool:
-    return any(test.op in COMPARISONS and "state" in model.names.depends_on(test) for test in model.switches)
 
 
 class Grid:
@@ -36,7 +29,7 @@ class Grid:
         # The first clock has no length: it gives the levels at the start.
         starts, lengths = np.append(edges[0], edges[:-1]), np.append(0, np.diff(edges))
         lines = [row for s in plan.model.series.values() for row in (*s.line_at(starts + lengths / 2), s.at(edges))]
-        self.clocks = [row.data for row in np.column_stack([starts, lengths, *lines]).copy(order="C")]
+        self.clocks = np.ascontiguousarray(np.column_stack([starts, lengths, *lines]))
         self.ends = self._nodes(np.concatenate([series.times for series in plan.observed]))
         self.begins = self._nodes(np.concatenate([series.begins for series in plan.observed]))
 
@@ -55,40 +48,40 @@ class Predictor:
         self._columns = self._stepper.size + np.repeat(np.arange(len(observed)), counts)
         self._rises = np.flatnonzero(np.repeat([series.kind == "incidence" for series in observed], counts))
         self._floors = np.repeat([0.01 * np.abs(series.values).mean() + 1e-300 for series in observed], counts)
-        self._differences = jumps_with_state(model)
+        self.jumps_with_state = any("state" in model.names.depends_on(test) for test in conditions(model, plan.levels))
         end = float(max(series.times[-1] for series in observed))
         times = [array for series in observed for array in (series.times, series.begins)]
         if model.series or model.switches:
             times.append(timeline_of(model.extend(time={"end": end})).edges)
         self._coarsest = at_least(distinct(np.concatenate(times), model.time.start, end), _LEAST_STEPS)
+        self._checked: tuple[Grid | None, bytes, float] = (None, b"", np.inf)
         self.reset()
 
     def reset(self) -> None:
         self.grid = Grid(self.plan, self._coarsest)
 
+    def lighten(self) -> None:
+        """Drop a heavy grid, which was refined for points that the search has left behind."""
+        if self.grid.stiff or len(self.grid.edges) > 3 * len(self._coarsest):
+            self.reset()
+
     def _march(self, points: Array, grid: Grid, extra: Extra) -> Array:
         """The carry at every node, as `[node, point, block, entry]`."""
-        count, values = len(points), np.ascontiguousarray(self.unknowns.values(points))
-        first, step = (self._stepper.batch(count, extra, grid.stiff, initial) for initial in (True, False))
-        carries = np.empty((len(grid.edges), step.nnz_out(0)))
-        rows = [row.data for row in carries]
-        for function, steps in (
-            (first, [(rows[-1], grid.clocks[0], rows[0])]),
-            (step, zip(rows, grid.clocks[1:], rows[1:], strict=False)),
-        ):
-            buffer, run = function.buffer()
-            buffer.set_arg(1, values.data)
-            for before, clock, after in steps:
-                buffer.set_arg(0, before)
-                buffer.set_arg(2, clock)
-                buffer.set_res(0, after)
-                run()
-        return carries.reshape(len(grid.edges), count, -1, self._stepper.width)
+        march = self._stepper.march(len(grid.edges) - 1, extra, grid.stiff)
+        carries = np.empty((len(points), march.nnz_out(0)))
+        buffer, run = march.buffer()
+        buffer.set_arg(1, grid.clocks.data)
+        for values, row in zip(np.ascontiguousarray(self.unknowns.values(points)), carries, strict=True):
+            buffer.set_arg(0, values.data)
+            buffer.set_res(0, row.data)
+            run()
+        return carries.reshape(len(points), len(grid.edges), -1, self._stepper.width).swapaxes(0, 1)
 
     def _observed(self, carries: Array, grid: Grid) -> Array:
         """What the carries predict, as `[point, observation, block]`."""
         found = carries[grid.ends, :, :, self._columns]
-        found[self._rises] -= carries[grid.begins[self._rises], :, :, self._columns[self._rises]]
+        if len(self._rises):
+            found[self._rises] -= carries[grid.begins[self._rises], :, :, self._columns[self._rises]]
         return found.swapaxes(0, 1)
 
     def _run(self, points: Array, extra: Extra) -> Array:
@@ -102,7 +95,7 @@ class Predictor:
 
     def jacobian(self, points: Array) -> Array:
         """The derivatives of the predictions by the coordinates, as `[point, observation, coordinate]`."""
-        if self._differences:
+        if self.jumps_with_state:
             return self._differenced(points)
         exact = self._run(points, "derivatives")[:, :, 1:] * self.unknowns.slopes(points)[:, None, :]
         # A power or a root of a state that starts at zero has a value there, but no finite slope.
@@ -121,16 +114,21 @@ class Predictor:
 
     def refine(self, point: Array, tolerance: float) -> bool:
         """Make the predictions at `point` accurate to a relative `tolerance`, and say whether that worked."""
-        allowance = 8 * len(self._coarsest)
-        found = self._refined(
-            self.grid, point, tolerance, allowance + (_MOST_STEPS if self.grid.stiff else _STIFF_STEPS)
+        if self._checked[:2] == (self.grid, point.tobytes()) and self._checked[2] <= tolerance:
+            return True
+        other = Grid(self.plan, self._coarsest, not self.grid.stiff)
+        attempts = (
+            self._refined(grid, point, tolerance, 8 * len(self._coarsest) + steps)
+            for steps in _STEP_LIMITS
+            for grid in (self.grid, other)
         )
-        if found is None and not self.grid.stiff:
-            found = self._refined(Grid(self.plan, self._coarsest, True), point, tolerance, allowance + _MOST_STEPS)
+        found = next(filter(None, attempts), None)
         self.grid = found or self.grid
+        self._checked = (found, point.tobytes(), tolerance)
         return found is not None
 
     def _refined(self, grid: Grid, point: Array, tolerance: float, most_steps: int) -> Grid | None:
+        earlier = [np.inf, np.inf]
         for _ in range(_MOST_PASSES):
             finer = Grid(self.plan, subdivide(grid.edges, 2), grid.stiff)
             rough, better = (self._observed(self._march(point[None], g, "nothing"), g)[0, :, 0] for g in (grid, finer))
@@ -138,6 +136,10 @@ class Predictor:
             if excess <= 1:
                 return grid
             parts = self._parts(self._march(point[None], grid, "error")[:, 0, :, : self._stepper.size], excess)
+            # An error that seems harmless where it is made, in a deep trough say, can be the one that grows.
+            if excess > earlier[-2] / 4:
+                parts = np.maximum(parts, 2)
+            earlier.append(excess)
             if parts.sum() > most_steps:
                 break
             grid = Grid(self.plan, np.unique(subdivide(grid.edges, parts)), grid.stiff)

@@ -3,12 +3,13 @@
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 
 import numpy as np
 
+from ocp.calibration.predictor import Predictor
 from ocp.calibration.uncertainty import Linearisation, unit_columns
-from ocp.calibration.unknowns import Unknowns
 from ocp.model.parts import Array
 
 # Sines of the angle between an unknown's effect on the fit and what others can imitate.
@@ -46,11 +47,20 @@ def _whole(coefficients: Array) -> bool:
     return bool(np.allclose(np.abs(coefficients), 1, atol=_SAME_COEFFICIENT))
 
 
-def _ridge(names: Sequence[str], values: Array, gradient: Array) -> Ridge:
-    """Name the function of the values that has this gradient: a product where one fits, and else a sum."""
+def _ridge(names: Sequence[str], values: Array, gradient: Array, drift: Callable[[Array], float]) -> Ridge:
+    """Name the function of the values that has this gradient: a product where one fits, and else a sum.
+
+    `drift` is the change in the fit at other values. It decides between equal values, where both fit.
+    """
     slopes = gradient / gradient[0]
     powers = slopes * values / values[0] if values.all() else np.zeros(len(values))
-    if _whole(powers) and not _whole(slopes):
+    is_product = _whole(powers)
+    if is_product and _whole(slopes):
+        same_product, same_sum = values.copy(), values.copy()
+        same_product[:2] *= 0.9, 0.9 ** -np.sign(powers[1])
+        same_sum[:2] += 0.1 * values[0] * np.array([-1, np.sign(slopes[1])])
+        is_product = drift(same_product) < drift(same_sum)
+    if is_product:
         factors = "".join(("*" if power > 0 else "/") + name for name, power in zip(names, powers, strict=True))
         return Ridge(tuple(names), factors[1:], float(np.prod(values ** np.sign(powers))))
     slopes = np.array([np.sign(slope) if _whole(slope) else float(f"{slope:.3g}") for slope in slopes])
@@ -93,8 +103,9 @@ def _dependent_sets(columns: Array, candidates: list[int], is_open: Callable[[li
         candidates = [index for index in candidates if index != spare]
 
 
-def find_ridges(linear: Linearisation, unknowns: Unknowns, point: Array, confidence: float) -> list[Ridge]:
+def find_ridges(predictor: Predictor, linear: Linearisation, point: Array) -> list[Ridge]:
     """Unknowns without effect, then sets with dependent effects that leave a value quite open at this noise."""
+    unknowns, confidence = predictor.unknowns, predictor.plan.options.confidence
     columns, norms = unit_columns(linear.jacobian)
     values, slopes = unknowns.values(point), unknowns.slopes(point)
     size = np.maximum(np.abs(values) / slopes, 0.02 * np.isin(point, (0, 1)))
@@ -102,11 +113,17 @@ def find_ridges(linear: Linearisation, unknowns: Unknowns, point: Array, confide
     def is_open(members: list[int]) -> bool:
         return bool((linear.half_widths(confidence, members) > size[members] / 2).any())
 
+    def drift(members: list[int], moved: Array) -> float:
+        other = values.copy()
+        other[members] = moved
+        return float(np.linalg.norm(np.diff(predictor.predict(np.array([point, unknowns.point(other)])), axis=0)))
+
     idle = norms <= _NO_EFFECT * min(norms.max(), 1)
     ridges = [Ridge((unknowns.names[index],), None, None) for index in np.flatnonzero(idle)]
     for members in _dependent_sets(columns, np.flatnonzero(~idle).tolist(), is_open):
         strongest = np.linalg.svd(columns[:, members], full_matrices=False)[2][0]
-        wider = _ridge([unknowns.names[m] for m in members], values[members], strongest * (norms / slopes)[members])
+        names, gradient = [unknowns.names[m] for m in members], strongest * (norms / slopes)[members]
+        wider = _ridge(names, values[members], gradient, partial(drift, members))
         # A plain sum or product within a wider set still tells the user which value to fix.
         ridges = [
             ridge

@@ -1,18 +1,20 @@
-"""One integration step of a model as a CasADi function of the unknowns, and its exact derivative.
+"""Integration steps of a model as CasADi functions of the unknowns, with their exact derivatives.
 
 A *carry* holds the states and running integrals, then the observed levels; after those come either
 their derivatives by each unknown, or the step's error. A *clock* holds a step's start, its length,
 and each series' intercept, slope and value at its end.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 from itertools import combinations, pairwise
 from typing import Any, Literal
 
 import casadi as ca
 
-from ocp.model.expression import TIME, Expr, difference, evaluate, totals_in
+from ocp.model.expression import COMPARISONS, TIME, Call, Expr, difference, evaluate, totals_in, walk
 from ocp.model.model import Model
+from ocp.model.names import CONSTANT
 from ocp.simulation.symbols import CASADI, column, entries
 
 Extra = Literal["nothing", "derivatives", "error"]
@@ -48,7 +50,8 @@ def rosenbrock(slope: Slope, t: ca.SX, y: ca.SX, h: ca.SX) -> ca.SX:
     for shift, coupling, fraction, share in zip(_SHIFTS, _COUPLINGS, _FRACTIONS, _DRIFTS, strict=True):
         load = slope(t + fraction * h, y + h * mixed(shift)) + mixed(coupling) + share * h * drift
         stages.append(ca.solve(triangle, orthogonal.T @ load))
-    return y + h * mixed(_WEIGHTS)
+    # An implicit step can pass straight through a blow-up, and come out finite on its far side.
+    return y + h * mixed(_WEIGHTS) + ca.if_else(h * ca.mmax(ca.diag(jacobian)) > 1, float("nan"), 0)
 
 
 def moved_by(model: Model, names: Sequence[str]) -> set[str]:
@@ -60,22 +63,32 @@ def moved_by(model: Model, names: Sequence[str]) -> set[str]:
     return moved
 
 
+def conditions(model: Model, levels: Sequence[Expr]) -> list[Call]:
+    """The comparisons that change along a run and make a rate jump."""
+    rates = [*model.dynamics.values(), *(total for level in levels for total in totals_in(level))]
+    used = set().union(*map(model.uses, rates))
+    rates += [formula for name, formula in model.formulas.items() if name in used]
+    rates += [control.resting for name, control in model.controls.items() if name in used]
+    tests = (node for rate in rates for node in walk(rate) if isinstance(node, Call) and node.op in COMPARISONS)
+    return [test for test in dict.fromkeys(tests) if model.names.depends_on(test) - CONSTANT]
+
+
 class Stepper:
     """Builds the functions on first use. Controls rest at their baselines."""
 
     def __init__(self, model: Model, names: Sequence[str], levels: Sequence[Expr]) -> None:
-        self._model, self._levels = model, levels
+        self._model, self._names, self._levels = model, names, levels
         self._integrals = list(dict.fromkeys(total for level in levels for total in totals_in(level)))
         self._unknowns = ca.SX.sym("unknowns", len(names))
         self._start = model.start_values(dict(zip(names, entries(self._unknowns), strict=True)), CASADI)
         self._clock = ca.SX.sym("clock", 2 + 3 * len(model.series))
         self._time, self._length, *self._lines = entries(self._clock)
-        moved = moved_by(model, names)
-        self._moving = [test for test in model.time_conditions if model.uses(test) & moved]
         #: The number of states and integrals, and that number with the levels.
         self.size = len(model.states) + len(self._integrals)
         self.width = self.size + len(levels)
-        self._functions: dict[Any, ca.Function] = {}
+        self._compile(ca.SX.sym("t"), ca.SX.sym("y", self.size))
+        self._steps: dict[Any, ca.Function] = {}
+        self.march = lru_cache(maxsize=8)(self._march)
 
     def _scope(self, t: ca.SX, y: ca.SX, settled: dict[Any, Any]) -> dict[Any, Any]:
         model = self._model
@@ -84,35 +97,48 @@ class Stepper:
         given |= {name: self._lines[3 * i] + self._lines[3 * i + 1] * t for i, name in enumerate(model.series)}
         return model.scope(given | settled, CASADI)
 
-    def _cuts(self, t: ca.SX, y: ca.SX, h: ca.SX) -> list[Any]:
-        """The fractions of a step at which estimated switches flip, so that the result is smooth in their times."""
-        cuts = []
-        for test in self._moving:
-            before, after = (evaluate(difference(*test.args), self._scope(end, y, {}), CASADI) for end in (t, t + h))
-            fall = ca.if_else(before == after, 1, before - after)
-            cuts.append(ca.fmin(ca.fmax(before / fall, 0), 1))
+    def _compile(self, t: ca.SX, y: ca.SX) -> None:
+        """Walk the model's expressions once; every stage of every step then calls these functions."""
+        model, fixed = self._model, [self._unknowns, self._clock]
+
+        def function(inputs: list[ca.SX], exprs: Iterable[Expr], scope: dict[Any, Any]) -> ca.Function:
+            return ca.Function("part", [*inputs, *fixed], [column(evaluate(expr, scope, CASADI) for expr in exprs)])
+
+        moved, tests = moved_by(model, self._names), conditions(model, self._levels)
+        # The grid lands on the model's own breakpoints, unless they move with the unknowns.
+        moving = [test for test in tests if test not in model.time_conditions or model.uses(test) & moved]
+        truths = ca.SX.sym("truths", len(tests))
+        scope = self._scope(t, y, {})
+        self._truths = function([t, y], tests, scope)
+        self._gaps = function([t, y], (difference(*test.args) for test in moving), scope)
+        rates = [*model.dynamics.values(), *(total.args[0] for total in self._integrals)]
+        self._rates = function([t, y, truths], rates, self._scope(t, y, dict(zip(tests, entries(truths), strict=True))))
+        series = dict(zip(model.series, self._lines[2::3], strict=True))
+        self._observe = function([y], self._levels, self._scope(self._time + self._length, y, series))
+
+    def _cuts(self, t: ca.SX, y: ca.SX, h: ca.SX, rise: ca.SX) -> list[Any]:
+        """The fractions of a step at which moving switches flip, so that the result follows their times smoothly."""
+        before, after = (self._gaps(*end, self._unknowns, self._clock) for end in ((t, y), (t + h, y + rise)))
+        cuts = entries(ca.fmin(ca.fmax(before / ca.if_else(before == after, 1, before - after), 0), 1))
         for i, j in combinations(range(len(cuts)), 2):
             cuts[i], cuts[j] = ca.fmin(cuts[i], cuts[j]), ca.fmax(cuts[i], cuts[j])
         return [0, *cuts, 1]
 
     def _advance(self, stiff: bool, t: ca.SX, y: ca.SX, h: ca.SX) -> ca.SX:
-        model = self._model
-        rates = [*model.dynamics.values(), *(total.args[0] for total in self._integrals)]
-        for first, last in pairwise(self._cuts(t, y, h)):
-            middle = self._scope(t + h * (first + last) / 2, y, {}) if model.time_conditions else {}
-            settled = {test: evaluate(test, middle, CASADI) for test in model.time_conditions}
+        fixed = (self._unknowns, self._clock)
+        start, rise = y, h * self._rates(t, y, self._truths(t, y, *fixed), *fixed)
+        for first, last in pairwise(self._cuts(t, start, h, rise)):
+            middle = (first + last) / 2
+            truths = self._truths(t + h * middle, start + rise * middle, *fixed)
 
-            def slope(time: ca.SX, state: ca.SX, settled: dict[Any, Any] = settled) -> ca.SX:
-                scope = self._scope(time, state, settled)
-                return column(evaluate(rate, scope, CASADI) for rate in rates)
+            def slope(time: ca.SX, state: ca.SX, truths: ca.SX = truths) -> ca.SX:
+                return self._rates(time, state, truths, *fixed)
 
             y = (rosenbrock if stiff else runge_kutta)(slope, t + h * first, y, h * (last - first))
         return y
 
     def _with_levels(self, y: ca.SX) -> ca.SX:
-        series = dict(zip(self._model.series, self._lines[2::3], strict=True))
-        scope = self._scope(self._time + self._length, y, series)
-        return column([y, *(evaluate(level, scope, CASADI) for level in self._levels)])
+        return ca.vertcat(y, self._observe(y, self._unknowns, self._clock))
 
     def _build(self, extra: Extra, stiff: bool, initial: bool) -> ca.Function:
         count = self._unknowns.numel()
@@ -128,11 +154,16 @@ class Stepper:
             result = ca.vertcat(result, result - self._with_levels(halves))
         return ca.Function("step", [carry, self._unknowns, self._clock], [ca.densify(result)])
 
-    def batch(self, count: int, extra: Extra, stiff: bool, initial: bool = False) -> ca.Function:
-        """(carries, values of the unknowns, one clock) -> next carries, or the first if `initial`; a row a sample."""
-        key = (extra, stiff and not initial, initial)
-        if key not in self._functions:
-            self._functions[key] = self._build(*key)
-        if (count, key) not in self._functions:
-            self._functions[count, key] = self._functions[key].map(count, [False, False, True], [False])
-        return self._functions[count, key]
+    def _step(self, extra: Extra, stiff: bool, initial: bool) -> ca.Function:
+        key = (extra, stiff, initial)
+        if key not in self._steps:
+            self._steps[key] = self._build(*key)
+        return self._steps[key]
+
+    def _march(self, count: int, extra: Extra, stiff: bool) -> ca.Function:
+        """(values of the unknowns, a clock for the start and for each of `count` steps) -> a carry for each clock."""
+        values, clocks = ca.MX.sym("values", len(self._names)), ca.MX.sym("clocks", self._clock.numel(), count + 1)
+        at_start, later = ca.horzsplit(clocks, [0, 1, count + 1])
+        first = self._step(extra, False, True)(0, values, at_start)
+        carries = self._step(extra, stiff, False).mapaccum("steps", count, {})(first, values, later)
+        return ca.Function("march", [values, clocks], [ca.densify(ca.horzcat(first, carries))])

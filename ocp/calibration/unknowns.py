@@ -1,6 +1,7 @@
 """What is estimated, and the unit cube in which every estimator searches for it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -35,23 +36,27 @@ class Unknowns:
             raise table.error(f"over the limit of {MAX_UNKNOWNS} unknowns", "Estimate fewer of them.")
         return cls(tuple(rows), *np.array(list(rows.values())).T)
 
-    @property
+    @cached_property
     def logarithmic(self) -> NDArray[np.bool_]:
         return (self.lower > 0) & (self.upper >= _LOG_SCALE_RATIO * self.lower)
 
     def _stretched(self, values: Array) -> Array:
         return np.where(self.logarithmic, np.log(np.where(self.logarithmic, values, 1)), values)
 
-    @property
+    @cached_property
+    def _offset(self) -> Array:
+        return self._stretched(self.lower)
+
+    @cached_property
     def _span(self) -> Array:
-        return self._stretched(self.upper) - self._stretched(self.lower)
+        return self._stretched(self.upper) - self._offset
 
     def point(self, values: Array) -> Array:
-        return (self._stretched(values) - self._stretched(self.lower)) / self._span
+        return (self._stretched(values) - self._offset) / self._span
 
     def values(self, points: Array) -> Array:
         """The values at `points`, which are exactly the bounds on and beyond the faces of the cube."""
-        stretched = self._stretched(self.lower) + np.clip(points, 0, 1) * self._span
+        stretched = self._offset + np.clip(points, 0, 1) * self._span
         inside = np.where(self.logarithmic, np.exp(np.where(self.logarithmic, stretched, 0)), stretched)
         return np.where(points <= 0, self.lower, np.where(points >= 1, self.upper, inside))
 

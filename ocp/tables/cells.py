@@ -33,8 +33,13 @@ def spelt(cell: Cell) -> str:
 
 @lru_cache(maxsize=4096)
 def folded(cell: Cell) -> str:
-    """The form in which names are compared: letter case, accents, spaces and separators do not count."""
+    """The form in which labels are compared: letter case, accents, spaces and leading zeros do not count."""
     text = unicodedata.normalize("NFKD", spelt(cell)).casefold()
-    if re.fullmatch(r"-?\d+(\.\d+)?", text):
-        return spelt(float(text)) if len(text) < 16 else text
-    return "".join(char for char in text if not (unicodedata.combining(char) or char.isspace() or char in "_/-#"))
+    if len(text) < 16 and re.fullmatch(r"-?\d+(\.\d+)?(e[+-]\d\d)?", text):
+        return spelt(float(text))
+    return "".join(char for char in text if not (unicodedata.combining(char) or char.isspace()))
+
+
+def folded_name(cell: Cell) -> str:
+    """The form in which headers are compared, where the marks between words do not count either."""
+    return re.sub(r"[-_/.#]", "", folded(cell))

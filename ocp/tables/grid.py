@@ -178,8 +178,8 @@ def frame_grid(data: Any) -> Grid:
         raise InputError(f"the data are not a table: {error}", "Give a file's path or a DataFrame.") from None
     if frame.size > MAX_CELLS:
         raise InputError(*_TOO_LARGE, Place(name))
-    if any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index):
+    if frame.shape[1] == 1 or any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index):
         frame = frame.reset_index(allow_duplicates=True)
     values = frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
-    header = [_cell(column if column != 0 or frame.shape[1] > 2 else "value") for column in frame.columns]
+    header = list(map(_cell, frame.columns))
     return Grid(name, _rows(enumerate([header, *(list(map(_cell, row)) for row in values)]), name))

@@ -19,7 +19,7 @@ from ocp.tables.grid import frame_grid, read_grid
 from ocp.tables.numbers import decimal_mark, is_number, number
 from ocp.tables.selection import Pick, select
 from ocp.tables.settings import Settings
-from ocp.tables.table import DATE_NAMES, Table, bare_name, table_of
+from ocp.tables.table import DAY_NAMES, Table, bare_name, table_of
 
 _SPREADSHEET_EPOCH = date(1899, 12, 30).toordinal()
 _SPREADSHEET_DAYS = (20_000, 80_000)  # 1954 to 2119
@@ -96,7 +96,7 @@ def _times(table: Table, settings: Settings, picks: list[Pick], cells: list[Cell
             what = f"'{shorten(spelt(pick.time), 60)}'" if pick.time != "" else "an empty cell"
             raise table.error(*places[pick.time], f"{what} is not a {'date' if dated else 'time'}", fix)
     # A spreadsheet that has lost a cell's format shows a date as its count of days.
-    expects_dates = bare_name(table.header.at(picks[0].time_column)) in DATE_NAMES or any(
+    expects_dates = bare_name(table.header.at(picks[0].time_column)) in DAY_NAMES or any(
         moment and moment.dated for moment in (settings.first, settings.last, settings.origin)
     )
     if not dated and expects_dates and all(_SPREADSHEET_DAYS[0] < day < _SPREADSHEET_DAYS[1] for day in found.values()):

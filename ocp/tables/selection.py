@@ -34,15 +34,12 @@ class Pick(NamedTuple):
 
 
 def _is_one_series(table: Table, settings: Settings) -> bool:
-    """Whether the file is already cut down to what `where` would select: a row a time, and no other label."""
+    """Whether the file is already cut down to what `where` would select: none of its columns, and a row a time."""
     if table.wide or any(map(table.matches, settings.where)):
         return False
     time = table.time_column(settings.entry("time_column"))
     times = [row.at(time) for row in table.rows if is_datum(row.at(time))]
-    wanted = {folded(value) for _, values in settings.where.values() for value in values}
-    labels = [{folded(row.at(c)) for row in table.rows} for c in table.columns if not table.holds_numbers(c)]
-    foreign = any(len(found) == 1 and not found <= wanted | {""} for found in labels)
-    return 2 * len(set(times)) > len(times) and not foreign
+    return len(table.columns) == 2 or len(set(times)) == len(times)
 
 
 def _filtered(table: Table, settings: Settings, notes: list[str]) -> list[Row]:

@@ -6,33 +6,19 @@ from itertools import pairwise
 
 from ocp.errors import InputError, Place, shorten, suggest
 from ocp.files.entries import Entry
-from ocp.tables.cells import Cell, folded, is_missing, spelt
+from ocp.tables.cells import Cell, folded_name, is_missing, spelt
 from ocp.tables.dates import readings
 from ocp.tables.grid import SAMPLE_ROWS, Grid, Row, is_datum
 from ocp.tables.numbers import is_number
 from ocp.tables.settings import Settings
 
-DATE_NAMES = ("date", "dates", "data", "datum", "fecha")
-_TIME_NAMES = (
-    *DATE_NAMES,
-    "t",
-    "time",
-    "times",
-    "day",
-    "days",
-    "jour",
-    "giorno",
-    "dia",
-    "tag",
-    "week",
-    "month",
-    "year",
-)
+DAY_NAMES = ("date", "dates", "data", "datum", "fecha", "day", "days", "jour", "giorno", "dia", "tag")
+_TIME_NAMES = (*DAY_NAMES, "t", "time", "times", "week", "month", "year")
 
 
 def bare_name(cell: Cell) -> str:
     """A header without its unit, as `time` for `Time (days)`."""
-    return folded(re.sub(r"[(\[].*", "", spelt(cell)))
+    return folded_name(re.sub(r"[(\[].*", "", spelt(cell)))
 
 
 @dataclass(frozen=True)
@@ -60,8 +46,8 @@ class Table:
 
     def matches(self, name: Cell) -> list[int]:
         """The columns of this name; the closest spelling wins."""
-        for form in (spelt, folded, bare_name):
-            wanted = folded(name) if form is bare_name else form(name)
+        for form in (spelt, folded_name, bare_name):
+            wanted = folded_name(name) if form is bare_name else form(name)
             if found := [column for column in self.columns if form(self.header.at(column)) == wanted]:
                 return found
         return []
@@ -129,7 +115,7 @@ def _header_index(rows: list[Row], settings: Settings) -> int | None:
     if first_data is None:
         first_data = next((i for i, pair in enumerate(pairwise(counts)) if all(pair)), len(sample))
     titles = [index for index in range(first_data) if not counts[index] and len(sample[index].cells) >= 2]
-    names = {*_TIME_NAMES, *(folded(str(settings.entry(key).value)) for key in ("time_column", "column"))}
+    names = {*_TIME_NAMES, *(folded_name(str(settings.entry(key).value)) for key in ("time_column", "column"))}
     named = [index for index in titles if names & set(map(bare_name, sample[index].cells))]
     if first_data < len(sample) and settings.layout is None and _has_date_columns(sample[first_data]):
         below = sample[first_data + 1 : first_data + 2]

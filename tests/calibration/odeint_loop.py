@@ -45,7 +45,9 @@ class OdeintLoop:
         self._known = {}
 
     def reset(self):
-        pass
+        """There is no grid to keep: `odeint` chooses its own steps."""
+
+    lighten = reset
 
     def refine(self, point, tolerance):
         return True

@@ -50,6 +50,9 @@ def fit_figure(fit: Fit) -> Figure:
         axes[1].set_title("on a logarithmic scale")
         if len(positive := series.values[series.values > 0]):
             axes[1].set_yscale("log", nonpositive="mask")
+            # The usual labels are TeX, which the shared style leaves unparsed.
+            axes[1].yaxis.set_major_formatter("{x:g}")
+            axes[1].yaxis.set_minor_formatter("")
             axes[1].set_ylim(positive.min() / 3, positive.max() * 3)
     figure.axes[0].legend()
     return figure
@@ -68,7 +71,8 @@ def residual_figure(fit: Fit) -> Figure:
 
         ordered = np.sort(scores[np.isfinite(scores)])
         span = (min(ordered[0], -3), max(ordered[-1], 3))
-        histogram.hist(ordered, int(np.clip(2 * np.sqrt(len(ordered)), 6, 40)), span, density=True, edgecolor="white")
+        bins = int(np.clip(2 * np.sqrt(len(ordered)), 6, 40))
+        histogram.hist(ordered, bins=bins, range=span, density=True, edgecolor="white")
         grid = np.linspace(-3, 3, 101)
         histogram.plot(grid, list(map(normal.pdf, grid)), color=COLORS[1], label="normal")
         histogram.set(title="histogram", xlabel="standardised residual", ylabel="density")
