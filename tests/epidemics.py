@@ -105,3 +105,15 @@ def random_age_groups(count, seed=0):
     random = np.random.default_rng(seed)
     contacts = random.uniform(0.1, 2, (count, count))
     return age_groups(contacts, random.integers(10**5, 10**7, count)), max(abs(np.linalg.eigvals(contacts))) / 4
+
+
+def sir(new="b*S*I", controls=None, **equations):
+    """SIR with births and deaths, in which the incidence or any equation can be replaced."""
+    return build(
+        {"b": 0.5, "g": 0.2, "m": 0.01},
+        {"S": 0.99, "I": 0.01, "R": 0},
+        {"S": "m - new - m*S", "I": "new - (g + m)*I", "R": "g*I - m*R"} | equations,
+        ["I"],
+        definitions={"new": new},
+        controls=controls,
+    )

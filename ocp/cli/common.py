@@ -32,6 +32,7 @@ class Outcome:
 
     result: Any
     ok: bool = True
+    shown: Notice | None = None  # printed in place of the result's usual view
 
 
 def add_set(parser: argparse.ArgumentParser) -> None:
@@ -108,11 +109,12 @@ def execute(run: Callable[[argparse.Namespace], Outcome], args: argparse.Namespa
         outcome = run(args)
         result = outcome.result
         written = [] if folder is None else save(result, folder, list(dict.fromkeys(["png", *args.format])))
+    result = outcome.shown or result
     if args.json:
         sys.stdout.write(json_text(result.json if isinstance(result, Notice) else result.to_json()))
     else:
         blocks = list(result.blocks if isinstance(result, Notice) else view_of(result).describe(result))
-        if written:
+        if written and not outcome.shown:
             blocks.append(Text(f"Wrote to {folder}: {', '.join(path.name for path in written)}"))
         show(blocks)
     sys.stdout.flush()

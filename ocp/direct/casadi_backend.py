@@ -1,20 +1,17 @@
 """A layout as a sparse CasADi NLP. Model functions are differentiated once, then mapped over the nodes."""
 
-from dataclasses import replace
 from typing import Any
 
 import casadi as ca
 import numpy as np
 from scipy import sparse
 
-from ocp.direct.discrete import Discrete, Prices, guessed_prices, snapped
+from ocp.direct.discrete import Discrete, Prices, carried_weights, guessed_prices, snapped
 from ocp.direct.ipopt import Answer
 from ocp.direct.layout import Layout
 from ocp.direct.nlp import Block, PointFunction, assemble
 from ocp.model.parts import Array
-from ocp.optimality.candidate import Multipliers
 from ocp.optimality.formulation import formulation_of
-from ocp.optimality.samples import terminal_of
 from ocp.simulation.piecewise import lagrange
 from ocp.simulation.symbols import Symbols, compiled
 
@@ -25,17 +22,9 @@ class _Functions:
 
     def __init__(self, symbols: Symbols, moving: bool) -> None:
         form, s = formulation_of(symbols), symbols
-        # An integral that the cost only adds up goes straight into the objective; the others need an unknown.
-        weights, ends = ca.gradient(form.cost, form.integrals), ca.vertcat(s.t, s.x, form.integrals, form.peaks)
-        summed = [k for k in range(weights.numel()) if not ca.depends_on(weights[k], ends)]
-        running = sum((weights[k] * form.integrands[k] for k in summed), ca.SX(0))
-        cost = form.cost
-        for k in summed:
-            cost = ca.substitute(cost, form.integrals[k], 0)
-        terminal = ca.vertcat(cost, form.endpoint)
-        self.carried = [k for k in range(weights.numel()) if ca.depends_on(terminal, form.integrals[k])]
-        self.summed = np.isin(self.carried, summed)
-
+        weights = ca.gradient(form.cost, form.integrals)
+        running = sum((weights[k] * form.integrands[k] for k in form.summed), ca.SX(0))
+        self.carried, terminal = form.carried, form.unsummed
         h = ca.SX.sym("h")
 
         def function(variables: list[ca.SX], outputs: ca.SX) -> PointFunction:
@@ -203,16 +192,12 @@ class CasadiTranscription:
         return Block(function, *points, scatter, np.eye(1, function.height) / self.layout.sizes.cost)
 
     def guessed_multipliers(self) -> Array:
-        layout, functions = self.layout, self._functions
+        layout = self.layout
         prices, multipliers = guessed_prices(layout), np.zeros(len(self._row_scale))
         multipliers[self._defects] = prices.defects
         multipliers[self._paths] = prices.paths[self._where]
         multipliers[self._ends] = prices.endpoint
-        if functions.carried:
-            guess = layout.guess
-            unpriced = replace(guess, multipliers=Multipliers())
-            weights, summed = (terminal_of(layout.problem, c).weights[functions.carried] for c in (guess, unpriced))
-            multipliers[self._sums] = weights - summed * functions.summed
+        multipliers[self._sums] = carried_weights(layout)
         return multipliers * self._row_scale / layout.sizes.cost
 
     def read(self, answer: Answer) -> Discrete:

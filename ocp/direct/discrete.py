@@ -1,13 +1,14 @@
 """Between an NLP's numbers and a candidate's curves, for both back ends."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ocp.direct.layout import Layout
 from ocp.direct.multipliers import path_multipliers
 from ocp.model.parts import Array
-from ocp.optimality.candidate import Candidate
+from ocp.optimality.candidate import Candidate, Multipliers
+from ocp.optimality.samples import terminal_of
 from ocp.simulation.piecewise import Piecewise, Steps
 from ocp.simulation.policy import Policy
 
@@ -64,6 +65,16 @@ def guessed_prices(layout: Layout) -> Prices:
         paths = np.where(layout.tight, paths, np.maximum(paths, 0))
     known = len(multipliers.endpoint) == len(layout.problem.form.endpoints)
     return Prices(defects, paths, multipliers.endpoint if known else np.zeros(len(layout.problem.form.endpoints)))
+
+
+def carried_weights(layout: Layout) -> Array:
+    """The guess's multipliers for the rows that sum up the carried integrals."""
+    problem, form = layout.problem, layout.problem.form
+    if not form.carried:
+        return np.empty(0)
+    unpriced = replace(layout.guess, multipliers=Multipliers())
+    whole, in_cost = (terminal_of(problem, guess).weights[form.carried] for guess in (layout.guess, unpriced))
+    return whole - in_cost * np.isin(form.carried, form.summed)
 
 
 def to_candidate(layout: Layout, discrete: Discrete) -> Candidate:

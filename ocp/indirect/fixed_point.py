@@ -66,7 +66,7 @@ class FixedPoint:
     def converge(self, iterate: Iterate, tolerance: float) -> Iterate:
         """Iterate on one grid until the controls change by less than `tolerance` (root mean square)."""
         while True:
-            iterate = self._stable(iterate)
+            iterate = self.stable(iterate)
             iterate, done = self._on_grid(iterate, tolerance)
             if done:
                 return iterate
@@ -75,7 +75,7 @@ class FixedPoint:
         adaptive = self.settings.mesh is None and iterate.states.errors is not None
         return adaptive and integration_ratio(iterate, 1.0).max() > 3
 
-    def _stable(self, iterate: Iterate) -> Iterate:
+    def stable(self, iterate: Iterate) -> Iterate:
         for _ in range(12):
             if not self._is_unstable(iterate):
                 break

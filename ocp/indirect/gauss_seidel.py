@@ -57,6 +57,9 @@ def _converged(iterate: Iterate, fixed_point: FixedPoint) -> None:
             if check(iterate, settings.tol, attempt) or settings.mesh is not None:
                 return
             closeness, error = closeness / 3, 1.5 * allowed
+        if count * error / allowed > MOST_STEPS and count > 10 * _FIRST_STEPS:
+            refuse(attempt, _NAME, f"at first order it would need about {count * error / allowed:,.0f} steps")
+            return
         parts = int(np.clip(np.ceil(1.1 * error / allowed), 2, max(2, min(12, MOST_STEPS // count))))
         iterate = split(iterate, np.full(count, parts))
 

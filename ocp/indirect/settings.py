@@ -43,6 +43,7 @@ def obstacle(problem: Problem) -> str | None:
 
 
 def refuse(attempt: Attempt, method: str, reason: str) -> Attempt:
+    attempt.details["applies"] = False
     return attempt.end("not applicable", f"{method} does not apply: {reason}. Use the direct method")
 
 

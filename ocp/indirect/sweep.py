@@ -22,16 +22,17 @@ from ocp.simulation.policy import Policy
 
 _NAME = "the sweep"
 _FIRST_STEPS = 48
+_INNER_ITERATIONS = 400  # in all, for the other controls while the arcs are being solved for
 _SMOOTHINGS = (1.0, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001)
 
 
 def first_guess(problem: Problem, start: Start | None) -> Candidate:
     if start is not None:
         return start.guess
-    try:
-        return simulated(problem, constant_policy(problem, 0.5))
-    except NumericalError:
-        return simulated(problem, Policy.baseline(problem.model, first_end(problem)))
+    for share in (0.5, 0.1, 0.9):
+        with suppress(NumericalError):
+            return simulated(problem, constant_policy(problem, share))
+    return simulated(problem, Policy.baseline(problem.model, first_end(problem)))
 
 
 def first_iterate(problem: Problem, settings: IndirectSettings, stepper: Stepper, guess: Candidate) -> Iterate:
@@ -93,6 +94,7 @@ def _linear_controls(iterate: Iterate, fixed_point: FixedPoint) -> None:
 
     problem, settings, attempt = iterate.target.problem, fixed_point.settings, fixed_point.attempt
     linear = np.flatnonzero(problem.is_linear).tolist()
+    inner = FixedPoint(settings, fixed_point.deadline, Attempt(), _INNER_ITERATIONS)
     for smoothing in _SMOOTHINGS:
         target = iterate.target
         cost = measure(problem, iterate.candidate).cost
@@ -113,7 +115,6 @@ def _linear_controls(iterate: Iterate, fixed_point: FixedPoint) -> None:
                     ),
                 )
             )
-            inner = FixedPoint(settings, fixed_point.deadline, Attempt(), limit=1500)
             with suppress(Stopped, NumericalError):
                 exact = SwitchingProblem(fine, arcs, inner).solve()
                 # The conditions also hold at a saddle, which would cost more than the smoothed policy does.
@@ -139,7 +140,7 @@ def solve_by_sweep(
     try:
         with np.errstate(all="ignore"):
             iterate = first_iterate(problem, settings, RungeKutta(problem.form.symbols), first_guess(problem, start))
-            (_linear_controls if linear else _smooth_controls)(iterate, fixed_point)
+            (_linear_controls if linear else _smooth_controls)(fixed_point.stable(iterate), fixed_point)
     except Stopped as stop:
         singular = [
             name
@@ -147,7 +148,7 @@ def solve_by_sweep(
             if problem.is_linear[index] and _lingers(stop.iterate, index)
         ]
         if singular and not deadline.passed and not (settings.relaxation or settings.max_iterations):
-            reason = f"{', '.join(singular)} stays between its bounds where H does not depend on it (a singular arc), and {stop}"
+            reason = f"{', '.join(singular)} seems to have a singular arc, where H does not settle it, and {stop}"
             return refuse(attempt, _NAME, reason)
         give_up(stop, _NAME, settings, deadline, attempt)
     except NumericalError as error:

@@ -49,6 +49,12 @@ class SwitchingProblem:
         self.latest = self.smoothed
         self.price_sizes = self.sizes.cost / self.sizes.endpoints
         times = [(arc.start - self.start) / self.span for arcs in self.arcs.values() for arc in arcs[1:]]
+        # At a breakpoint the switching function jumps across zero, so a junction found there stays there.
+        self._first_times = np.array(times)
+        self._on_breakpoint = (
+            np.abs(self.start + self.span * self._first_times[:, None] - problem.timeline.edges).min(axis=1)
+            < 1e-9 * self.span
+        )
         shapes = [self._first_shape(index, arc) for index, arc in self.singular]
         parts = [
             np.array(times),
@@ -72,7 +78,9 @@ class SwitchingProblem:
         problem, horizon = self.problem, self.problem.model.time
         times, shapes, prices, stretch = np.split(unknowns, self._cuts)
         end = float(np.clip(self.start + self.span * stretch.prod(), horizon.earliest_end, horizon.end))
-        junctions = np.clip(self.start + self.span * times, self.start, end)
+        junctions = np.clip(
+            self.start + self.span * np.where(self._on_breakpoint, self._first_times, times), self.start, end
+        )
         base = self.start + (self.smoothed.grid.edges - self.start) * (end - self.start) / self.span
         target = replace(self.target, prices=prices * self.price_sizes)
         following = Iterate.following(
@@ -99,6 +107,7 @@ class SwitchingProblem:
             self._at_junctions(grid, pressure[..., index], choices[index] / self.sizes.controls[index], cuts)
             for index, cuts in zip(self.arcs, own, strict=False)
         ]
+        residuals = [np.where(self._on_breakpoint, times - self._first_times, np.concatenate(residuals))]
         residuals += [np.einsum("kp,kpd->d", grid.quadrature * pressure[..., index], basis) for index, basis in bases]
         excess = iterate.unpriced.excess / self.sizes.endpoints
         residuals.append(np.where(problem.form.is_equality, excess, np.maximum(excess, -prices)))
@@ -112,10 +121,7 @@ class SwitchingProblem:
         """The derivative of the cost in each junction time: the switching function times the control's jump."""
         step = np.minimum(np.searchsorted(grid.steps.inside[:, 0], cuts), len(pressure) - 1)
         side, number = np.where(cuts >= grid.edges[-1], 2, 0), np.arange(len(cuts))
-        slopes = pressure[step, side] * (choices[number, step, side] - choices[number + 1, step, side])
-        # At a breakpoint the switching function may jump across zero instead of passing through it.
-        before = pressure[step - 1, 2] * (choices[number, step - 1, 2] - choices[number + 1, step - 1, 2])
-        return np.where((step > 0) & (before * slopes < 0), 0, slopes)
+        return pressure[step, side] * (choices[number, step, side] - choices[number + 1, step, side])
 
     def solve(self) -> Iterate:
         unknowns = self.guess

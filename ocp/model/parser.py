@@ -36,6 +36,9 @@ _TOKEN = re.compile(
 )
 
 
+Functions = tuple[tuple[str, int], ...]  # beyond those of a model, each with its number of arguments
+
+
 class _Token(NamedTuple):
     kind: str
     text: str
@@ -56,7 +59,8 @@ def _plain(text: str) -> str:
 class _Parser:
     """Recursive descent, from the loosest operator to the tightest."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, functions: Functions) -> None:
+        self.arity = _ARITY | dict(functions)
         self.text = _plain(text)
         self.tokens = [_Token(m.lastgroup or "", m[0], m.start()) for m in _TOKEN.finditer(self.text)]
         self.tokens.append(_Token("end", "", len(self.text)))
@@ -144,11 +148,11 @@ class _Parser:
 
     def call(self, name: str) -> Expr:
         op = _ALIASES.get(name, name)
-        if op not in _ARITY:
+        if op not in self.arity:
             raise InputError(
                 f"'{shorten(name)}' is followed by a bracket, but it is not a function",
                 f"To multiply, write {name}*(...); for its value at time t, write just {name}. "
-                + suggest(name, _ARITY, "functions"),
+                + suggest(name, self.arity, "functions"),
             )
         self.index += 2
         args, commas = [self.nested(self.conditional)], []
@@ -156,7 +160,7 @@ class _Parser:
             commas.append(self.index - 1)
             args.append(self.nested(self.conditional))
         self.close()
-        wanted = _ARITY[op]
+        wanted = self.arity[op]
         if len(args) != (wanted or 2):
             for comma in commas:
                 self.refuse_decimal_comma(comma)
@@ -199,12 +203,12 @@ class _Parser:
 
 
 @lru_cache(maxsize=4096)
-def parse(text: str) -> Expr:
+def parse(text: str, functions: Functions = ()) -> Expr:
     if len(text) > MAX_LENGTH:
         raise InputError(
             f"the expression is over the limit of {MAX_LENGTH:,} characters", "Split it into [definitions]."
         )
-    parser = _Parser(text)
+    parser = _Parser(text, functions)
     expr = parser.conditional()
     if parser.tokens[parser.index].kind != "end":
         raise parser.unexpected(wants_value=False)

@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeVar
 from ocp.errors import InputError, shorten, suggest
 from ocp.files.entries import Entry
 from ocp.model.expression import TIME, ZERO, Call, Expr, Name, Number, add, substitute
-from ocp.model.parser import KEYWORDS, canonical, parse
+from ocp.model.parser import KEYWORDS, Functions, canonical, parse
 from ocp.model.parts import Constraint, Control, Epidemic, Flow, Formula, Objective, Series, State
 
 FORMAT_VERSION = 1
@@ -32,14 +32,14 @@ _RELATIONS = {"<": "<=", "<=": "<=", ">": ">=", ">=": ">=", "==": "=="}
 Part = TypeVar("Part")
 
 
-def read_expression(entry: Entry, declared: Iterable[str] = ()) -> Expr:
+def read_expression(entry: Entry, declared: Iterable[str] = (), functions: Functions = ()) -> Expr:
     """A number or an expression. `pi` is the constant unless the model declares that name itself."""
     if not isinstance(entry.value, str):
         if not entry.given or entry.is_table or isinstance(entry.value, bool | list):
             raise entry.expected("a number or an expression in quotes")
         return Number(entry.number())
     try:
-        expr = parse(entry.value)
+        expr = parse(entry.value, functions)
     except InputError as error:
         raise error.at(entry.place) from None
     constants = [name for name in ("pi", "π") if name in entry.value and name not in declared]

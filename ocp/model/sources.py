@@ -75,6 +75,9 @@ def merge(base: Entry, changes: Entry) -> Entry:
     for table, entries in changes.items():
         if table not in TABLES or table == "objective":
             tables[table] = entries.value
+            places = {key: place for key, place in places.items() if key[0] != table} | {
+                key: place for key, place in changes.places.items() if key[0] == table
+            }
             continue
         for name, entry in entries.items():
             # A parameter may become a series, a definition or a control, and so on.

@@ -15,7 +15,7 @@ def _number(value: float) -> Any:
     if not abs(value) < float("inf"):
         return sympy.oo if value > 0 else -sympy.oo
     exact = sympy.Rational(repr(float(value)))
-    return exact if (exact.q == 1 and abs(exact) < 10**15) or exact.q in (2, 4) else sympy.Float(repr(float(value)), "")
+    return exact if (exact.q == 1 and abs(exact) < 10**15) or exact.q in (2, 4) else sympy.Float(float(value))
 
 
 def _power(base: Any, exponent: Any) -> Any:

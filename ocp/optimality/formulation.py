@@ -106,6 +106,29 @@ class Formulation:
         return False
 
     @cached_property
+    def summed(self) -> list[int]:
+        """The integrals that the cost only adds up, which an NLP can put straight into its objective."""
+        ends = ca.vertcat(self.symbols.t, self.symbols.x, self.integrals, self.peaks)
+        return [
+            k
+            for k, weight in enumerate(entries(ca.gradient(self.cost, self.integrals)))
+            if not ca.depends_on(weight, ends)
+        ]
+
+    @cached_property
+    def unsummed(self) -> ca.SX:
+        """The rest of the cost, followed by the endpoint constraints."""
+        cost = self.cost
+        for index in self.summed:
+            cost = ca.substitute(cost, self.integrals[index], 0)
+        return ca.vertcat(cost, self.endpoint)
+
+    @cached_property
+    def carried(self) -> list[int]:
+        """The integrals that need an unknown of their own."""
+        return [k for k, integral in enumerate(entries(self.integrals)) if ca.depends_on(self.unsummed, integral)]
+
+    @cached_property
     def is_steered(self) -> list[bool]:
         """For each path row, whether a control acts on it or on its rate of change."""
         s = self.symbols

@@ -52,6 +52,10 @@ class Penalised:
             self, instants=self.instants.take(rows), centre=self.centre[rows], stiffness=self.stiffness[rows]
         )
 
+    def unbounded(self) -> Self:
+        far = np.full(self.centre.shape, np.inf)
+        return replace(self, instants=replace(self.instants, lower=-far, upper=far))
+
     def _penalty(self, controls: Array) -> Array:
         return (self.stiffness * (controls - self.centre) ** 2).sum(axis=1) / 2
 

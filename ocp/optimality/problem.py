@@ -179,7 +179,7 @@ class Problem:
                 else model.entry("objective", model.objective.sense)
             )
             raise entry.error(
-                f"this asks for a higher {to_text(form.peak_terms[column])}, but a peak can only be minimised or capped",
+                f"this rewards a higher {to_text(form.peak_terms[column])}; a peak can only be lowered or capped",
                 "To raise a maximum, leave the end time free and use final() instead.",
             )
 

@@ -56,7 +56,8 @@ def measure(problem: Problem, candidate: Candidate) -> Sizes:
     # A state that this candidate never moves from zero borrows the size of the others.
     state_sizes = _positive(np.where(largest > 1e-14 * largest.max(), largest, largest.max()))
     span, used = problem.highest - problem.lowest, np.abs(controls).max(axis=0)
-    bounded = np.clip(100 * used, 1e-3 * span, span)
+    # Bounds far wider than what is used say nothing about a control's size, unless it is not used at all.
+    bounded = np.where(used > 1e-7 * span, np.clip(100 * used, 1e-3 * span, span), span)
     control_sizes = _positive(np.where(np.isfinite(span), bounded, np.where(used > 1e-9, used, 1)))
 
     form, paths, endpoints = problem.form, np.empty(0), np.empty(0)

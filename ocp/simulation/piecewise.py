@@ -101,7 +101,8 @@ class Piecewise:
         return np.einsum("...k,...kc->...c", powers, coefficients)
 
     def on(self, steps: Steps) -> Array:
-        return self(steps.times, steps.inside)
+        times = steps.times
+        return self(times, times + 1e-6 * (steps.inside - times))
 
     def components(self, which: slice | list[int]) -> Self:
         return type(self)(self.edges, self.coefficients[:, :, which])

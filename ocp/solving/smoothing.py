@@ -4,6 +4,7 @@ The model is solved with its kinks rounded off, ever less, and each policy is ch
 """
 
 from contextlib import suppress
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -69,7 +70,7 @@ def solve_rounded(problem: Problem, options: Options, deadline: Deadline, attemp
         }
         for width in _WIDTHS:
             rounded = Problem(_rounded(model, {kink: float(width * size) for kink, size in sizes.items()}))
-            found = run_method(rounded, options, deadline, start)
+            found = run_method(rounded, replace(options, tol=max(options.tol, 0.01 * width)), deadline, start)
             attempt.iterations += found.iterations
             attempt.history += found.history
             if found.verdict is None:

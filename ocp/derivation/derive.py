@@ -1,0 +1,170 @@
+"""`ocp.derive`: the Hamiltonian, the adjoint system, the control laws and R0, as a paper would print them."""
+
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import sympy
+
+from ocp.analysis.reproduction import next_generation
+from ocp.derivation.laws import Equation, Law, Line, law_of
+from ocp.derivation.pontryagin import Pontryagin
+from ocp.derivation.printing import formula_text
+from ocp.errors import OcpError, printable
+from ocp.model.expression import to_text
+from ocp.model.model import Model, ModelSource, load
+from ocp.model.symbolic import symbol
+from ocp.optimality.problem import Problem
+
+
+def line_text(line: Line) -> str:
+    if isinstance(line, str):
+        return line
+    gap = " " if line.remark.startswith("=") else "   "
+    return f"  {formula_text(line.left)} = {formula_text(line.right)}{gap}{line.remark}".rstrip()
+
+
+@dataclass(repr=False, eq=False)
+class Derivation:
+    """The formulas are SymPy objects. A model without an objective has only R0."""
+
+    model: Model
+    sections: dict[str, list[Line]] = field(default_factory=dict)
+    hamiltonian: Any = None
+    costates: dict[str, str] = field(default_factory=dict)
+    adjoints: dict[str, Any] = field(default_factory=dict)
+    transversality: dict[str, Any] = field(default_factory=dict)
+    laws: list[Law] = field(default_factory=list)
+    R0: float | None = None
+    R0_formula: Any = None
+
+    def to_json(self) -> dict[str, Any]:
+        def text(expr: Any) -> str | None:
+            return None if expr is None else formula_text(expr)
+
+        return {
+            "model": self.model.name,
+            "hamiltonian": text(self.hamiltonian),
+            "costates": self.costates,
+            "adjoints": {state: text(expr) for state, expr in self.adjoints.items()},
+            "transversality": {state: text(expr) for state, expr in self.transversality.items()},
+            "laws": {
+                name: {"kind": law.kind, "formula": text(law.formulas.get(name)), "coupled": law.controls}
+                for law in self.laws
+                for name in law.controls
+            },
+            "R0": self.R0,
+            "R0_formula": text(self.R0_formula),
+        }
+
+    def record(self) -> dict[str, Any]:
+        return {**self.to_json(), "model_tables": self.model.to_dict()}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Self:
+        derivation = cls(Model(**record["model_tables"]))
+        _fill(derivation)
+        return derivation
+
+    def __repr__(self) -> str:
+        return printable(
+            "\n\n".join("\n".join([title, *map(line_text, lines)]) for title, lines in self.sections.items())
+        )
+
+
+def _hamiltonian_lines(system: Pontryagin) -> list[Line]:
+    objective = system.model.objective
+    assert objective is not None
+    lines: list[Line] = [Equation(symbol("H"), system.hamiltonian)]
+    if objective.sense == "maximize":
+        lines.append("The objective is maximised, so H is that of minimising its negative.")
+    used = system.model.uses(objective.expr).union(*(system.model.uses(expr) for _, expr in system.parts))
+    if definitions := [Equation(name, value) for name, value in system.definitions.items() if name.name in used]:
+        lines += ["where", *definitions]
+    shown = system.hamiltonian.free_symbols.union(
+        *(system.terminal.diff(s).free_symbols for s in system.terminal.free_symbols)
+    )
+    lines += [f"{total} stands for {to_text(term)}." for term, total in system.totals.items() if total in shown]
+    for name, price in system.prices.items():
+        equality = system.problem.form.endpoints[name].relation == "=="
+        lines.append(
+            f"{price} is the constant multiplier of '{name}'"
+            + ("." if equality else ": at least 0, and 0 if it has slack.")
+        )
+    for index, row in system.rows:
+        lines.append(
+            f"{system.densities[index]} is the multiplier of '{row.name}' at each time, and 0 where it has slack."
+            + ("" if row.controls else " The costates may jump where this constraint is met or left.")
+            + ("" if row.peak is None else " Its integral is the derivative of the priced cost in that peak.")
+        )
+    return lines
+
+
+def _add_pontryagin(derivation: Derivation) -> None:
+    model = derivation.model
+    system = Pontryagin(Problem(model))
+    adjoints = {state: system.adjoint(state) for state in model.states}
+    finals = {state: system.spelt_out(system.transversality(state)) for state in model.states}
+    partials = [Equation(name, slope) for name, slope in system.named_partials.items()]
+    derivation.hamiltonian, derivation.transversality = system.hamiltonian, finals
+    derivation.costates = {state: costate.name for state, costate in system.costates.items()}
+    derivation.adjoints = {state: system.spelt_out(expr) for state, expr in adjoints.items()}
+    derivation.laws = [law_of(system, group) for group in system.groups]
+    ends: list[Line] = [Equation(symbol(f"{derivation.costates[state]}(T)"), expr) for state, expr in finals.items()]
+    if model.time.is_free:
+        ends.append(
+            Equation(
+                symbol("H(T)"), -system.spelt_out(system.end_slope()), "unless the end time is at one of its limits"
+            )
+        )
+    held = [f"{name} is held at {to_text(c.fixed)}." for name, c in model.controls.items() if c.fixed is not None]
+    derivation.sections |= {
+        "Hamiltonian": _hamiltonian_lines(system),
+        "Adjoint system": [
+            *(Equation(symbol(f"{derivation.costates[state]}'"), expr) for state, expr in adjoints.items()),
+            *(["where", *partials] if partials else []),
+        ],
+        "Transversality conditions": ends,
+        "Control laws": [*(line for law in derivation.laws for line in law.lines), *held],
+    }
+
+
+def _add_reproduction(derivation: Derivation) -> None:
+    model = derivation.model
+    try:
+        generation = next_generation(model)
+    except OcpError as error:
+        if not derivation.sections:
+            raise
+        if model.epidemic.infected:
+            derivation.sections["Basic reproduction number"] = [f"Not derived: {error}"]
+        return
+    derivation.R0, derivation.R0_formula = generation.value, generation.formula
+    lines: list[Line] = [f"The infected states are {', '.join(generation.infected)}."]
+    lines += [
+        Equation(symbol(f"{state}*"), value, "without the disease")
+        for state, value in generation.formulas.disease_free.items()
+        if value != 0
+    ]
+    named = (("F", generation.F), ("V", generation.V), ("R0", generation.formula))
+    lines += [Equation(symbol(name), value) for name, value in named if value is not None]
+    if generation.formula is None:
+        lines.append("No tidy formula was found in time.")
+    at = "with the controls at their baselines" if model.controls else ""
+    derivation.sections["Basic reproduction number"] = [
+        *lines,
+        Equation(symbol("R0"), sympy.Float(f"{generation.value:.8g}"), at),
+    ]
+
+
+def _fill(derivation: Derivation) -> None:
+    model = derivation.model
+    if model.objective is not None and (model.controls or model.time.is_free):
+        _add_pontryagin(derivation)
+    _add_reproduction(derivation)
+
+
+def derive(model: ModelSource) -> Derivation:
+    """Derive the necessary conditions of `model`, with H = L + λ·f and λ' = -∂H/∂x, and its R0."""
+    derivation = Derivation(load(model))
+    _fill(derivation)
+    return derivation

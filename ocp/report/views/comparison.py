@@ -1,0 +1,141 @@
+"""Several methods side by side."""
+
+from typing import TYPE_CHECKING, Any
+
+from ocp.files.output import csv_text
+from ocp.optimality.solution import Solution
+from ocp.report.blocks import Block, Table, Text, value_table
+from ocp.report.views import solution as single
+from ocp.solving.compare import Comparison
+from ocp.solving.crosschecks import law_residuals
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CAPTIONS = {
+    "comparison": "States with and without control, each method's controls with arcs shaded, and costates.",
+    "laws": "Each closed-form law along the first solution's states and costates, minus that solution's control.",
+    "convergence": "How much each iteration of the indirect methods changed the controls.",
+}
+
+
+def _short(value: Any) -> Any:
+    return None if value is None else float(f"{value:.2g}")
+
+
+def _solved(comparison: Comparison) -> dict[str, Solution]:
+    return {name: solution for name, solution in comparison.solutions.items() if solution.run is not None}
+
+
+def _verdict(comparison: Comparison) -> Text:
+    return Text(comparison.verdict, "good" if comparison.agree else "bad")
+
+
+def _results(comparison: Comparison) -> list[Block]:
+    solved, rows = _solved(comparison), []
+    for name, s in comparison.solutions.items():
+        objective = "-" if s.objective is None else f"{s.objective:.9g}"
+        rows.append((name, s.status, objective, single.gain_text(s), s.iterations, round(s.seconds, 2)))
+    blocks: list[Block] = [
+        Table("Methods", ("method", "status", "objective", "gain over the baseline", "iterations", "seconds"), rows)
+    ]
+    blocks += [Text(f"{name}: {reason}.", "warning") for name, reason in comparison.skipped.items()]
+    blocks += [Text(f"{name}: {note}") for name, s in comparison.solutions.items() for note in s.notes]
+    if not solved:
+        return blocks
+    arcs = [(c, name, single.arcs_text(s, c)) for c in comparison.model.controls for name, s in solved.items()]
+    first = next(iter(solved.values()))
+    return [
+        *blocks,
+        Table("Arcs", ("control", "method", "arcs"), arcs),
+        *single.constraint_blocks(first),
+        *value_table("Outcomes", first.outcomes),
+    ]
+
+
+def _checks(comparison: Comparison) -> list[Block]:
+    blocks: list[Block] = []
+    if comparison.differences:
+        keys = ("objective", "controls", "states", "costates", "switching_times")
+        rows = [
+            (name, *(_short(found[key]) for key in keys), not found["exceeded"])
+            for name, found in comparison.differences.items()
+        ]
+        header = (
+            "method",
+            "objective",
+            "controls (RMS)",
+            "states",
+            "costates (RMS)",
+            "switching times",
+            "within limits",
+        )
+        blocks.append(
+            Table(f"Differences from {next(iter(_solved(comparison)))} (relative, but for the times)", header, rows)
+        )
+    if comparison.laws:
+        keys = ("rms", "max", "max_if_clipped_separately")[: 2 + any(len(law) > 3 for law in comparison.laws.values())]
+        rows = [(name, law["kind"], *(_short(law.get(key)) for key in keys)) for name, law in comparison.laws.items()]
+        header = ("control", "law", "RMS", "largest", "largest if clipped one by one")[: 2 + len(keys)]
+        blocks.append(Table("Closed-form law minus control, as a share of its range", header, rows))
+    if comparison.switching:
+        rows = [
+            (c["control"], c["kind"], c["start"], c["end"], c["expected"], _short(c["error"]), c["passed"])
+            for c in comparison.switching
+        ]
+        blocks.append(
+            Table("Switching functions", ("control", "arc", "from", "to", "must be", "error", "passed"), rows)
+        )
+    return blocks
+
+
+def describe(comparison: Comparison) -> list[Block]:
+    return [Text(comparison.model.name, "heading"), *_results(comparison), *_checks(comparison), _verdict(comparison)]
+
+
+def figures(comparison: Comparison) -> dict[str, "Figure"]:
+    from ocp.report.figures.comparison import convergence_figure, law_figure
+    from ocp.report.figures.policy import policy_figure
+
+    if not (solved := _solved(comparison)):
+        return {}
+    first = next(iter(solved.values()))
+    drawn = {"comparison": policy_figure(solved)}
+    if residuals := law_residuals(first):
+        drawn["laws"] = law_figure(first.model, residuals)
+    if histories := {name: s.history for name, s in solved.items() if s.method != "direct" and s.history}:
+        drawn["convergence"] = convergence_figure(histories)
+    return drawn
+
+
+def files(comparison: Comparison) -> dict[str, str | bytes]:
+    from ocp.report.page import render_page
+
+    solved = _solved(comparison)
+    finding: list[Block] = [_verdict(comparison)]
+    written: dict[str, str | bytes] = {}
+    if solved:
+        first = next(iter(solved.values()))
+        if first.baseline_objective is not None:
+            finding.append(
+                Text(f"The objective is {first.objective:.7g}, against {first.baseline_objective:.7g} at baseline.")
+            )
+        times = first.trajectory.times
+        tables = {name: s.table(times[times <= s.trajectory.end_time * (1 + 1e-12)]) for name, s in solved.items()}
+        rows = ((name, *row) for name, table in tables.items() for row in zip(*table.values(), strict=True))
+        written["comparison.csv"] = csv_text(("method", *first.table(times[:1])), rows)
+    checks = [
+        *_checks(comparison),
+        *(b for name, s in solved.items() for b in single.certificate_blocks(s, f"Certificate of {name}")),
+    ]
+    page = render_page(
+        comparison.model.name,
+        finding,
+        _results(comparison),
+        figures(comparison),
+        comparison.model,
+        checks,
+        subtitle="Comparison of methods",
+        captions=_CAPTIONS,
+    )
+    return written | {"report.html": page}

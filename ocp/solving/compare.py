@@ -1,0 +1,197 @@
+"""`ocp.compare`: solve by independent methods, each from its own cold start, and say whether they agree."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from importlib.util import find_spec
+from typing import Any, Self
+
+import numpy as np
+
+from ocp import progress
+from ocp.errors import InputError, printable, suggest
+from ocp.model.model import Model, ModelSource, load
+from ocp.model.timeline import distinct
+from ocp.optimality.sizes import measure
+from ocp.optimality.solution import Solution
+from ocp.simulation.piecewise import Steps, at_least
+from ocp.solving.crosschecks import law_residuals, switching_checks
+from ocp.solving.options import DEFAULT_TOL
+from ocp.solving.solve import solve
+
+METHODS: dict[str, dict[str, Any]] = {
+    "direct": {"method": "direct"},
+    "pyomo": {"method": "direct", "backend": "pyomo"},
+    "sweep": {"method": "sweep"},
+    "gauss-seidel": {"method": "gauss-seidel"},
+}
+_ALIASES = {"casadi": "direct"}
+_GAUSS = np.array([0.5 - 0.5 / np.sqrt(3), 0.5 + 0.5 / np.sqrt(3)])
+
+
+def differences(reference: Solution, other: Solution) -> dict[str, Any]:
+    """Relative differences, with their limits and whether all are within them."""
+    problem, sizes = reference.problem, measure(reference.problem, reference.claimed)
+    runs, ends = (reference.trajectory, other.trajectory), [s.trajectory.end_time for s in (reference, other)]
+    edges = distinct(np.concatenate([run.policy.curve.edges for run in runs]), problem.start, min(ends))
+    steps = Steps(at_least(edges, 200), _GAUSS)
+    weights = np.repeat(steps.widths, 2) / (2 * steps.widths.sum())
+
+    def apart(first: Any, second: Any, size: Any) -> Any:
+        return np.abs((first - second) / size).reshape(len(weights), np.shape(first)[-1])
+
+    controls = apart(*(run.policy.values(problem.timeline, steps.times, steps.inside) for run in runs), sizes.controls)
+    costates = [s.claimed.costates.on(steps) * sizes.states for s in (reference, other)]
+    # A switch that moves by a little differs by the whole range for a moment, so linear controls go by the mean.
+    by_control = np.where(problem.is_linear, weights @ controls, np.sqrt(weights @ controls**2))
+    switches = [
+        abs(a.start - b.start)
+        for name, arcs in reference.arcs.items()
+        if [arc.kind for arc in arcs] == [arc.kind for arc in other.arcs[name]]
+        for a, b in zip(arcs[1:], other.arcs[name][1:], strict=True)
+    ]
+    found = {
+        "objective": abs(np.diff([run.objective or 0.0 for run in runs])[0]) / sizes.cost,
+        "controls": by_control.max(initial=0),
+        "states": apart(*(run.states.on(steps) for run in runs), sizes.states).max(),
+        "costates": np.sqrt(weights @ apart(*costates, max(np.abs(costates[0]).max(), 1e-3 * sizes.cost)) ** 2).max(),
+        "end_time": abs(ends[0] - ends[1]) / (ends[0] - problem.start),
+    }
+    tol = max(s.certificate.tol if s.certificate else DEFAULT_TOL[s.method] for s in (reference, other))
+    limits = dict.fromkeys(found, 3 * np.sqrt(tol)) | {"objective": 2 * tol, "controls": np.sqrt(tol)}
+    return {
+        **{name: float(value) for name, value in found.items()},
+        "by_control": dict(zip(reference.model.controls, by_control.tolist(), strict=True)),
+        "switching_times": max(switches, default=None),
+        "exceeded": [name for name, value in found.items() if not value <= limits[name]],
+        "limits": {name: float(limit) for name, limit in limits.items()},
+    }
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison:
+    """`differences` are those of each method from the first. `skipped` says why a method does not apply."""
+
+    solutions: dict[str, Solution]
+    agree: bool
+    verdict: str
+    differences: dict[str, dict[str, Any]] = field(default_factory=dict)
+    laws: dict[str, dict[str, Any]] = field(default_factory=dict)
+    switching: list[dict[str, Any]] = field(default_factory=list)
+    skipped: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, solutions: Mapping[str, Solution], skipped: Mapping[str, str] | None = None) -> Self:
+        """Compare solutions of one model that are at hand."""
+        solved = {name: solution for name, solution in solutions.items() if solution.run is not None}
+        first = next(iter(solved.values()), None)
+        apart = {name: differences(first, s) for name, s in solved.items() if first is not None and s is not first}
+        laws = {residual.control: residual.summary() for residual in law_residuals(first)} if first else {}
+        switching = switching_checks(first) if first else []
+        agree, verdict = _verdict(solutions, apart, switching, skipped or {})
+        return cls(dict(solutions), agree, verdict, apart, laws, switching, dict(skipped or {}))
+
+    @property
+    def methods(self) -> dict[str, Solution]:
+        return self.solutions
+
+    def __getitem__(self, method: str) -> Solution:
+        return self.solutions[_ALIASES.get(method, method)]
+
+    @property
+    def model(self) -> Model:
+        return next(iter(self.solutions.values())).model
+
+    def _findings(self) -> dict[str, Any]:
+        return {
+            name: getattr(self, name) for name in ("agree", "verdict", "differences", "laws", "switching", "skipped")
+        }
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "model": self.model.name,
+            **self._findings(),
+            "methods": {n: s.to_json() for n, s in self.solutions.items()},
+        }
+
+    def record(self) -> dict[str, Any]:
+        return self.to_json() | {"methods": {name: solution.record() for name, solution in self.solutions.items()}}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Self:
+        solutions = {name: Solution.from_record(solution) for name, solution in record["methods"].items()}
+        return cls(
+            solutions, *(record[key] for key in ("agree", "verdict", "differences", "laws", "switching", "skipped"))
+        )
+
+    def __repr__(self) -> str:
+        lines = [
+            f"  {name}: {s.status}" + ("" if s.objective is None else f", {s.objective:.9g}")
+            for name, s in self.solutions.items()
+        ]
+        return printable("\n".join([f"Comparison for '{self.model.name}'. {self.verdict}", *lines]))
+
+
+def _verdict(
+    solutions: Mapping[str, Solution],
+    apart: Mapping[str, Any],
+    switching: list[dict[str, Any]],
+    skipped: Mapping[str, str],
+) -> tuple[bool, str]:
+    faults = [f"{name} is {s.status}: {s.message}" for name, s in solutions.items() if s.status != "optimal"]
+    for name, found in apart.items():
+        if found["exceeded"] and solutions[name].status == "optimal":
+            cause = "another local optimum" if "objective" in found["exceeded"] else "a flat or non-unique optimum"
+            faults.append(f"{name} differs in {', '.join(found['exceeded'])}, which suggests {cause}")
+    faults += [
+        "the switching function of {control} is not {expected} from {start:.4g} to {end:.4g}".format(**check)
+        for check in switching
+        if not check["passed"]
+    ]
+    if faults:
+        return False, f"Not confirmed: {'; '.join(dict.fromkeys(faults))}."
+    verdict = (
+        f"The methods agree ({', '.join(solutions)}), and each passed its check."
+        if apart
+        else "The one method run passed its check."
+    )
+    if skipped and all(solution.method == "direct" for solution in solutions.values()):
+        checked = (
+            "the switching function's sign on each bang arc and its vanishing on the others"
+            if switching
+            else "Pontryagin's conditions"
+        )
+        verdict += f" No indirect method applies; checked instead, with independently integrated costates: {checked}."
+    return True, verdict
+
+
+def compare(
+    model: ModelSource,
+    methods: Sequence[str] | str | None = None,
+    *,
+    tol: float | None = None,
+    time_limit: float | None = None,
+) -> Comparison:
+    """Solve `model` by each of `methods`: direct (or casadi), pyomo, sweep and gauss-seidel by default.
+
+    `tol` cannot tighten gauss-seidel below its own default. Disagreement does not raise: see `agree`.
+    """
+    model = load(model)
+    names = list(METHODS) if methods is None else methods.split(",") if isinstance(methods, str) else methods
+    chosen = list(dict.fromkeys(_ALIASES.get(name.strip(), name.strip()) for name in names))
+    for name in chosen or [""]:
+        if name not in METHODS:
+            raise InputError(f"unknown method '{name}'", suggest(name, [*METHODS, *_ALIASES], "methods"))
+    solutions, skipped = {}, {}
+    for number, name in enumerate(sorted(chosen, key=list(METHODS).index)):
+        progress.report(f"solving by {name}", number, len(chosen))
+        settings = METHODS[name] | {"tol": max(tol or 0, DEFAULT_TOL[name]) if name == "gauss-seidel" else tol}
+        if name == "pyomo" and not find_spec("cyipopt"):
+            settings["solver"] = "ipopt"
+        solution = solve(model, **settings, time_limit=time_limit, raise_on_failure=False)
+        if solution.details.get("applies", True) or not solutions:
+            solutions[name] = solution
+        else:
+            skipped[name] = solution.message
+        if solution.status == "infeasible":
+            break
+    return Comparison.of(solutions, skipped)

@@ -1,0 +1,65 @@
+"""`ocp.verify`: the certificate of a policy from anywhere, such as a paper's figure or another solver."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ocp.files.entries import Entry
+from ocp.model.expression import TIME
+from ocp.model.model import Model, ModelSource, load
+from ocp.optimality.adjoint import integrate_costates
+from ocp.optimality.attempt import Attempt, simulated
+from ocp.optimality.certificate import certify
+from ocp.optimality.problem import Problem
+from ocp.optimality.sizes import measure
+from ocp.optimality.solution import Solution
+from ocp.simulation.piecewise import Piecewise
+from ocp.simulation.policy import Policy
+from ocp.solving.methods import to_solution
+from ocp.solving.options import settle
+
+
+def _table_policy(model: Model, table: Mapping[str, Any]) -> Policy:
+    columns, horizon = (
+        Entry({name: table[name] for name in (TIME, *model.controls) if name in table}, ("policy",)),
+        model.time,
+    )
+    times = np.array([item.number() for item in columns[TIME].elements()] or [horizon.start, horizon.end])
+    near = 1e-9 * (horizon.end - horizon.start)
+    if (
+        (np.diff(times) < 0).any()
+        or abs(times[0] - horizon.start) > near
+        or not horizon.earliest_end - near <= times[-1] <= horizon.end + near
+    ):
+        raise columns[TIME].error(
+            "the times do not cover the horizon in order", f"List them from {horizon.start:g} to the end."
+        )
+    values = np.empty((len(times), len(model.controls)))
+    for index, name in enumerate(model.controls):
+        column = (
+            [columns[name].number()] * len(times)
+            if np.ndim(columns[name].value) == 0
+            else [v.number() for v in columns[name].elements()]
+        )
+        if len(column) != len(times):
+            raise columns[name].expected(f"one number, or {len(times)} of them")
+        values[:, index] = column
+    lines = np.stack([values[:-1], np.diff(values, axis=0)], axis=1)
+    return Policy(Piecewise(np.unique(times), lines[np.diff(times) > 0]))
+
+
+def verify(model: ModelSource, policy: Policy | Mapping[str, Any], tol: float = 1e-6) -> Solution:
+    """Check a policy as if a method had returned it. Constraints count, but are given no multipliers.
+
+    A table (a mapping or a DataFrame) has a column `t` and a column or a number for each control. It is
+    read as straight lines; a time that is listed twice makes a jump.
+    """
+    began, problem = time.perf_counter(), Problem(load(model))
+    options = settle(problem.model, {"tol": tol})
+    guess = simulated(problem, policy if isinstance(policy, Policy) else _table_policy(problem.model, policy), 1e-10)
+    costates = integrate_costates(problem, guess, measure(problem, guess), 1e-9)
+    attempt = Attempt("converged", verdict=certify(problem, replace(guess, costates=costates), options.tol))
+    return to_solution(problem, replace(options, method="given", backend=None, solver=None), attempt, began)
