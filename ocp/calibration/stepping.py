@@ -15,6 +15,7 @@ import casadi as ca
 from ocp.model.expression import COMPARISONS, TIME, Call, Expr, difference, evaluate, totals_in, walk
 from ocp.model.model import Model
 from ocp.model.names import CONSTANT
+from ocp.simulation.samples import followers
 from ocp.simulation.symbols import CASADI, column, entries
 
 Extra = Literal["nothing", "derivatives", "error"]
@@ -52,15 +53,6 @@ def rosenbrock(slope: Slope, t: ca.SX, y: ca.SX, h: ca.SX) -> ca.SX:
         stages.append(ca.solve(triangle, orthogonal.T @ load))
     # An implicit step can pass straight through a blow-up, and come out finite on its far side.
     return y + h * mixed(_WEIGHTS) + ca.if_else(h * ca.mmax(ca.diag(jacobian)) > 1, float("nan"), 0)
-
-
-def moved_by(model: Model, names: Sequence[str]) -> set[str]:
-    """`names`, and the parameters that are computed from them."""
-    moved = set(names)
-    for name, expr in model.constants.items():
-        if model.uses(expr) & moved:
-            moved.add(name)
-    return moved
 
 
 def conditions(model: Model, levels: Sequence[Expr]) -> list[Call]:
@@ -104,7 +96,7 @@ class Stepper:
         def function(inputs: list[ca.SX], exprs: Iterable[Expr], scope: dict[Any, Any]) -> ca.Function:
             return ca.Function("part", [*inputs, *fixed], [column(evaluate(expr, scope, CASADI) for expr in exprs)])
 
-        moved, tests = moved_by(model, self._names), conditions(model, self._levels)
+        moved, tests = followers(model, self._names), conditions(model, self._levels)
         # The grid lands on the model's own breakpoints, unless they move with the unknowns.
         moving = [test for test in tests if test not in model.time_conditions or model.uses(test) & moved]
         truths = ca.SX.sym("truths", len(tests))
@@ -113,6 +105,10 @@ class Stepper:
         self._gaps = function([t, y], (difference(*test.args) for test in moving), scope)
         rates = [*model.dynamics.values(), *(total.args[0] for total in self._integrals)]
         self._rates = function([t, y, truths], rates, self._scope(t, y, dict(zip(tests, entries(truths), strict=True))))
+        # Flows out of one state become one product, whose coefficient all four stages share.
+        inputs = self._rates.sx_in()
+        constant, linear, rest = ca.separate_linear(self._rates(*inputs), inputs[1], inputs[3])
+        self._rates = ca.Function("rates", inputs, [constant + ca.jacobian(linear, inputs[1]) @ inputs[1] + rest])
         series = dict(zip(model.series, self._lines[2::3], strict=True))
         self._observe = function([y], self._levels, self._scope(self._time + self._length, y, series))
 

@@ -93,7 +93,7 @@ def _find_delimiter(text: str) -> str:
 
     def score(delimiter: str) -> int:
         rows = (next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) for line in lines)
-        return sum(is_datum(cleaned(cell)) for row in rows if len(row) > 1 for cell in row[:40])
+        return sum(is_datum(cleaned(cell)) for row in rows if len(row) > 1 for cell in row[:20])
 
     scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
     best = max(scores, key=scores.__getitem__)

@@ -24,6 +24,8 @@ def number(cell: Cell, decimal: str = ".") -> float | None:
     """The finite value of `cell`, or `None` if it is not a number under this decimal mark."""
     if not isinstance(cell, str):
         return cell if math.isfinite(cell) else None
+    if cell.isdigit() and cell.isascii() and len(cell) <= _LONGEST:  # most cells are plain counts
+        return float(cell)
     text = cell if cell.isascii() else unicodedata.normalize("NFKC", cell.replace("²", "?")).translate(_SIGNS)
     divisor = 100 if text.endswith("%") else 1
     text = text.removesuffix("%").rstrip()

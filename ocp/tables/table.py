@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import islice, pairwise
 
 from ocp.errors import InputError, Place, shorten, suggest
 from ocp.files.entries import Entry
@@ -107,7 +107,7 @@ def _has_date_columns(row: Row) -> bool:
 def _header_index(rows: list[Row], settings: Settings) -> int | None:
     """Where the header stands below any title; `None` if the data have none."""
     sample = rows[:SAMPLE_ROWS]
-    counts = [sum(map(is_datum, row.cells[:200])) for row in sample] + [2]
+    counts = [len(list(islice(filter(is_datum, row.cells), 2))) for row in sample] + [2]
     if settings.layout == "wide":
         return next((index for index, count in enumerate(counts[:-1]) if count >= 2), 0)
     # A line of a preamble may hold one date or number, but the data hold a time and a value.

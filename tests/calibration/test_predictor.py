@@ -101,3 +101,15 @@ def test_points_that_blow_up_are_passed_over_and_a_hopeless_box_is_reported():
     assert fit(1 / (1 - 0.1 * t), "prevalence", t, model, {"a": (0, 5)}).parameters["a"] == pytest.approx(0.1)
     with pytest.raises(ocp.NumericalError, match="cannot be integrated"):
         fit(1 + t, "prevalence", t, model, {"a": (4, 5)})
+
+
+@pytest.mark.parametrize("name", ["seai", "sqeiar", "sis", "seiru"])
+def test_shipped_models_run_as_in_a_simulation(name):
+    model = ocp.load(name)
+    times, states = np.linspace(0.5, 10, 8), {f"x{i}": {"prevalence": state} for i, state in enumerate(model.states)}
+    predictor = predictor_of(model, {key: (0, 2 * value + 1) for key, value in model.values.items()}, times, **states)
+    expected = ocp.simulate(model).at(times)
+    values, _ = at(predictor, *model.values.values())
+    np.testing.assert_allclose(
+        values, np.concatenate([expected[state] for state in model.states]), rtol=1e-5, atol=1e-9
+    )

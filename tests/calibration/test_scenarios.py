@@ -184,3 +184,20 @@ def test_zika_fits_as_incidence(shared_data):
     assert found.converged and found.r_squared > 0.55 and not found.estimate.on_bounds
     assert table.observed.sum() == 1936 and table.fitted.sum() == pytest.approx(1936, rel=0.05)
     assert table.t[:2].tolist() == [1, 4]
+
+
+def test_a_fitted_file_extends_a_model_in_another_folder(cli, tmp_path, monkeypatch):
+    (tmp_path / "study").mkdir()
+    files = {
+        "decay.toml": 'time = { end = 5 }\nparameters = { "λ" = 1 }\nstates = { x = 1 }\nequations = { x = "-λ*x" }',
+        "d.csv": "t,x\n" + "".join(f"{t},{3 * np.exp(-0.4 * t)}\n" for t in range(9)),
+        "fit.toml": 'model = "decay.toml"\n[fit]\ndata.file = "d.csv"\nobserve.x.prevalence = "x"\n'
+        "estimate = { λ = [0, 2], x = [0, 9] }",
+    }
+    for name, text in files.items():
+        (tmp_path / "study" / name).write_text(text, encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    found = ocp.fit("study/fit.toml", starts=2)
+    ocp.save(found, "out", formats=())
+    assert found.R0 is None and "extends" in found.model_file
+    assert cli("simulate", "out/fitted.toml", "--json").json["final_state"]["x"] == pytest.approx(3 * np.exp(-2))
