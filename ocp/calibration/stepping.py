@@ -106,9 +106,9 @@ class Stepper:
         rates = [*model.dynamics.values(), *(total.args[0] for total in self._integrals)]
         self._rates = function([t, y, truths], rates, self._scope(t, y, dict(zip(tests, entries(truths), strict=True))))
         # Flows out of one state become one product, whose coefficient all four stages share.
-        inputs = self._rates.sx_in()
-        constant, linear, rest = ca.separate_linear(self._rates(*inputs), inputs[1], inputs[3])
-        self._rates = ca.Function("rates", inputs, [constant + ca.jacobian(linear, inputs[1]) @ inputs[1] + rest])
+        inputs = [t, y, truths, *fixed]
+        constant, linear, rest = ca.separate_linear(self._rates(*inputs), y, ca.vertcat(t, truths, *fixed))
+        self._rates = ca.Function("rates", inputs, [constant + ca.jacobian(linear, y) @ y + rest])
         series = dict(zip(model.series, self._lines[2::3], strict=True))
         self._observe = function([y], self._levels, self._scope(self._time + self._length, y, series))
 

@@ -105,11 +105,28 @@ def test_points_that_blow_up_are_passed_over_and_a_hopeless_box_is_reported():
 
 @pytest.mark.parametrize("name", ["seai", "sqeiar", "sis", "seiru"])
 def test_shipped_models_run_as_in_a_simulation(name):
-    model = ocp.load(name)
-    times, states = np.linspace(0.5, 10, 8), {f"x{i}": {"prevalence": state} for i, state in enumerate(model.states)}
-    predictor = predictor_of(model, {key: (0, 2 * value + 1) for key, value in model.values.items()}, times, **states)
+    model, times = ocp.load(name), np.linspace(0.5, 10, 8)
+    states = {f"x{index}": {"prevalence": state} for index, state in enumerate(model.states)}
+    bounds = {key: (0, 2 * value + 1) for key, value in model.values.items()}
+    values, _ = at(predictor_of(model, bounds, times, **states), *model.values.values())
     expected = ocp.simulate(model).at(times)
-    values, _ = at(predictor, *model.values.values())
-    np.testing.assert_allclose(
-        values, np.concatenate([expected[state] for state in model.states]), rtol=1e-5, atol=1e-9
-    )
+    np.testing.assert_allclose(values, np.concatenate([expected[x] for x in model.states]), rtol=1e-5, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "rate",
+    [
+        "a/x",
+        "x/a - y",
+        "(x + 1)*(y - a)",
+        "-(x - t)/(2 + a)",
+        "if(t < 1, x, 2*y)*a",
+        "max(x, 9)*a",
+        "exp(-a*t)*x",
+        "x^a",
+    ],
+)
+def test_any_form_of_rate_runs_as_in_a_simulation(rate):
+    model = ocp.Model(time={"end": 2}, parameters={"a": 0.5}, states={"x": 1, "y": 2}, equations={"x": rate, "y": "-y"})
+    values, _ = at(predictor_of(model, {"a": (0.1, 1)}, [0.7, 2], x={"prevalence": "x"}), 0.5)
+    np.testing.assert_allclose(values, ocp.simulate(model).at([0.7, 2])["x"], rtol=1e-6)
