@@ -17,11 +17,12 @@ from ocp.analysis.ranges import read_ranges, varied_name
 from ocp.analysis.region import Region
 from ocp.analysis.reproduction import NextGeneration, effective_reproduction_number, next_generation
 from ocp.analysis.stability import Equilibrium
-from ocp.errors import NumericalError, printable
+from ocp.errors import printable
 from ocp.files.entries import Entry
 from ocp.model.model import Model, ModelSource
 from ocp.model.parts import Array
-from ocp.simulation.ode import run_policy
+from ocp.model.timeline import timeline_of
+from ocp.simulation.batch import run_batch
 from ocp.simulation.trajectory import Trajectory, listing
 
 if TYPE_CHECKING:
@@ -157,17 +158,20 @@ def _listed(value: Any, option: str) -> list[Entry]:
     return Entry([value] if isinstance(value, str) else value, (option,)).elements()
 
 
-def _effective(model: Model, along: Any, notes: list[str]) -> dict[str, Array] | None:
-    if along is None:
-        try:
-            along = run_policy(model, rtol=1e-7)
-        except NumericalError as error:
-            notes.append(f"There is no effective reproduction number, because the run fails: {error}")
-            return None
-    run = getattr(along, "trajectory", along)
-    if not isinstance(run, Trajectory):
-        raise Entry(None, ("along",)).error("this is not a run", "Give the result of a simulation or of a solve.")
-    return {"t": run.times, "R_effective": effective_reproduction_number(run)}
+def _effective(generation: NextGeneration, along: Any, notes: list[str]) -> dict[str, Array] | None:
+    if along is not None:
+        run = getattr(along, "trajectory", along)
+        if not isinstance(run, Trajectory):
+            raise Entry(None, ("along",)).error("this is not a run", "Give the result of a simulation or of a solve.")
+        return {"t": run.times, "R_effective": effective_reproduction_number(run)}
+    model = generation.model
+    times = np.linspace(model.time.start, model.time.end, 501)
+    batch = run_batch(model, {}, times, most_steps=30_000)
+    if batch.failed[0]:
+        notes.append("There is no effective reproduction number, because the run fails; ocp simulate says why.")
+        return None
+    controls = timeline_of(model).control_values("resting", times)
+    return {"t": times, "R_effective": generation.effective(times, batch.states[0], controls)}
 
 
 def analyze(
@@ -200,15 +204,10 @@ def analyze(
 
     progress.report("Finding equilibria")
     steady, elastic = SteadyStates(generation), elasticities(generation)
-    notes = findings.assumptions(steady)
     scaled = scaled or transmission_parameters(generation, elastic)
-    branch = None
-    if generation.rest.is_equilibrium and not steady.family:
-        branch = bifurcation_of(steady, scaled) if scaled else None
-        if branch is None:
-            notes.append(
-                f"There is no bifurcation diagram: scaling {', '.join(scaled) or 'a parameter'} never gives R0 = 1."
-            )
+    has_branch = scaled and generation.rest.is_equilibrium and not steady.family
+    branch = bifurcation_of(steady, scaled) if has_branch else None
+    notes = findings.assumptions(steady, scaled, branch)
     equilibria = steady.search(branch.crossings() if branch else ())
 
     progress.report("Checking Lyapunov functions")
@@ -238,7 +237,7 @@ def analyze(
         candidates=checks[1:],
         scan=scan(generation, ranges) if ranges else None,
         portrait=phase_portrait(feasible, axes) if axes else None,
-        effective=_effective(model, along, notes),
+        effective=_effective(generation, along, notes),
         warnings=findings.warnings_about(generation.value, equilibria, branch),
         notes=notes,
     )

@@ -33,6 +33,7 @@ class Bifurcation:
     states: dict[str, Array]
     stable: Array
     fold_indices: tuple[int, ...]
+    complete: bool  # False if the branch was lost before the edge of the diagram
 
     @property
     def folds(self) -> list[dict[str, Any]]:
@@ -143,4 +144,5 @@ def _at_threshold(family: _Family, root: float, limits: tuple[float, float]) -> 
         dict(zip(steady.names, branch.T, strict=False)),
         np.array([a < 0, *trace.stable]),
         tuple(index + 1 for index in trace.folds),
+        trace.complete,
     )

@@ -23,6 +23,7 @@ class Trace:
     points: list[Array] = field(default_factory=list)
     stable: list[bool] = field(default_factory=list)
     folds: list[int] = field(default_factory=list)  # indices of points
+    complete: bool = False
 
 
 class Continuation:
@@ -79,8 +80,19 @@ class Continuation:
 
     def trace(self, start: Array, direction: Array, logarithm: float, limits: tuple[float, float]) -> Trace:
         """Leave the disease-free state `start` along `direction`, until the logarithm passes its `limits`."""
+        traces = []
+        # The nearer the start the better, unless rounding in a term such as 1 - exp(-x) hides the branch there.
+        for offset in (1e-9, 1e-6, 1e-4):
+            traces.append(self._follow(start, direction, logarithm, limits, offset))
+            if traces[-1].complete:
+                return traces[-1]
+        return max(traces, key=lambda trace: len(trace.points))
+
+    def _follow(
+        self, start: Array, direction: Array, logarithm: float, limits: tuple[float, float], offset: float
+    ) -> Trace:
         trace, infected = Trace(), self.steady.is_infected
-        amplitude = 1e-9 * self.steady.size / np.abs(direction[infected]).max()
+        amplitude = offset * self.steady.size / np.abs(direction[infected]).max()
         place = np.append(np.arcsinh((start + amplitude * direction) / self.tiny), logarithm)
         tangent = np.append(amplitude * direction / (self.tiny * np.cosh(place[:-1])), 0)
         length = 0.0
@@ -97,11 +109,11 @@ class Continuation:
                 self._note(trace, fold[0], fold[2])
             place, tangent, jacobian = found
             states = self._states(place)
-            if states.min() < -self.tiny:
-                break
-            self._note(trace, place, jacobian)
-            level = states[infected].max() / self.steady.size
-            if not (limits[0] <= place[-1] <= limits[1] and 1e-10 < level < 1e6):
+            level, is_feasible = states[infected].max() / self.steady.size, states.min() >= -self.tiny
+            if is_feasible:
+                self._note(trace, place, jacobian)
+            if not (is_feasible and limits[0] <= place[-1] <= limits[1] and 1e-10 < level < 1e6):
+                trace.complete = True
                 break
             # Short steps where the diagram shows them, and long ones while the branch is still on its axis.
             longest = min(0.1 if level > 1e-3 else 0.35, 0.03 / (abs(tangent[-1]) + 1e-12))

@@ -12,6 +12,11 @@ class _Expired(BaseException):
     """Not an `Exception`, which SymPy would catch and carry on."""
 
 
+def _is_plain_sympy(frame: Any) -> bool:
+    """An exception in a garbage collector's callback or a dying generator would be lost, and the watch with it."""
+    return frame.f_globals.get("__name__", "").startswith("sympy.") and not frame.f_code.co_flags & CO_GENERATOR
+
+
 @contextmanager
 def at_most(seconds: float) -> Iterator[None]:
     """Leave the block quietly when its time is up. Unlike a signal, this works in any thread and on Windows."""
@@ -20,8 +25,7 @@ def at_most(seconds: float) -> Iterator[None]:
     def watch(frame: Any, event: str, _: Any) -> None:
         nonlocal calls
         calls += 1
-        # An exception in a generator that is being collected would be lost, and the watch with it.
-        if calls > 500 and event == "call" and not frame.f_code.co_flags & CO_GENERATOR:
+        if calls > 500 and event == "call" and _is_plain_sympy(frame):
             calls = 0
             if time.monotonic() > end:
                 raise _Expired

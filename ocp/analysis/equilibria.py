@@ -88,10 +88,12 @@ class SteadyStates:
         """The roots reached. Per capita, the infected equations have no disease-free root to fall into."""
         points, pending = points.copy(), np.arange(len(points))
         diagonal, solved = np.arange(len(self.live)), np.zeros(len(points), bool)
-        for _ in range(_MOST_ITERATIONS):
+        for iteration in range(_MOST_ITERATIONS):
             here = points[pending]
             residuals, jacobians = self.system(here)
-            solved[pending] = (np.abs(residuals) <= 1e-13 * turnover(jacobians, here)).all(axis=1)
+            # A term such as 1 - exp(-x) loses digits, so late on a rougher root must do.
+            tolerance = 1e-13 if iteration < _MOST_ITERATIONS - 10 else 1e-9
+            solved[pending] = (np.abs(residuals) <= tolerance * turnover(jacobians, here)).all(axis=1)
             going = ~solved[pending] & np.isfinite(residuals).all(axis=1)
             pending, here, residuals, jacobians = pending[going], here[going], residuals[going], jacobians[going]
             if not len(pending):

@@ -7,6 +7,7 @@ from ocp.analysis.equilibria import SteadyStates
 from ocp.analysis.ranges import levers
 from ocp.analysis.stability import Equilibrium
 from ocp.errors import shorten
+from ocp.model.expression import COMPARISONS, Call, walk
 
 
 def warnings_about(r0: float, equilibria: Sequence[Equilibrium], bifurcation: Bifurcation | None) -> list[str]:
@@ -33,12 +34,22 @@ def warnings_about(r0: float, equilibria: Sequence[Equilibrium], bifurcation: Bi
     return found
 
 
-def assumptions(steady: SteadyStates) -> list[str]:
+def assumptions(steady: SteadyStates, scaled: Sequence[str], branch: Bifurcation | None) -> list[str]:
     """What was inferred or left out."""
     rest, model = steady.rest, steady.generation.model
     counters = [name for name in model.states if name in rest.infection.counters]
     computed = [name for name in levers(model) if name in model.parameters and model.uses(model.constants[name])]
+    used = set().union(*map(model.uses, model.dynamics.values()))
+    running = [*model.dynamics.values(), *(expr for name, expr in model.formulas.items() if name in used)]
+    tests = (node for expr in running for node in walk(expr) if isinstance(node, Call) and node.op in COMPARISONS)
     notes = {
+        f"There is no bifurcation diagram: scaling {', '.join(scaled) or 'a parameter'} never gives R0 = 1.": (
+            branch is None and rest.is_equilibrium and not steady.family
+        ),
+        "The endemic branch could not be followed to its end; there may be more folds.": branch and not branch.complete,
+        "The equations jump with the states; a run may also come to rest on such a jump, which is not searched.": any(
+            "state" in model.names.depends_on(test) for test in tests
+        ),
         f"When a parameter changes, those computed from it follow: {shorten(', '.join(computed))}.": bool(computed),
         f"Inferred as infected: {', '.join(rest.infection.infected)}.": not model.epidemic.infected,
         f"Inputs that vary in time are frozen at t = {model.time.start:g}.": steady.frozen.varies_in_time,

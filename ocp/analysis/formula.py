@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 SECONDS = 8.0
 _MOST_INFECTED = 12
 _MOST_OPERATIONS = 400
+# Decimals become fractions, so that terms which should cancel do.
+_EXACT = {**SYMPY, "number": lambda value: sympy.Rational(repr(float(value)))}
 
 
 @dataclass
@@ -39,14 +41,14 @@ class _Derivation:
         self.generation, self.model, self.rest = generation, generation.model, generation.rest
         model, scope = self.model, generation.frozen.scope
         self.numbers = {symbol(n): sympy.Float(scope[n]) for n in (*model.parameters, *model.controls, *model.series)}
-        self.scope = symbols(model) | {TIME: SYMPY["number"](model.time.start)}
+        self.scope = symbols(model) | {TIME: _EXACT["number"](model.time.start)}
         self.scope |= {test: sympy.Integer(int(scope[test])) for test in model.time_conditions}
         self.start = {symbol(name): sympy.Float(value) for name, value in generation.disease_free.items()}
         for name, expr in model.formulas.items():
-            self.scope[name] = evaluate(expr, self.scope, SYMPY)
+            self.scope[name] = evaluate(expr, self.scope, _EXACT)
 
     def translate(self, expr: Expr) -> Any:
-        return self._branch(_exact(sympy.S.One * evaluate(expr, self.scope, SYMPY)))
+        return self._branch(_exact(sympy.S.One * evaluate(expr, self.scope, _EXACT)))
 
     def _branch(self, expr: Any) -> Any:
         """Keep, of each switch on the states, the side that holds just off the disease-free state."""
@@ -62,8 +64,9 @@ class _Derivation:
         switches = (sympy.Piecewise, sympy.Abs, sympy.Min, sympy.Max)
         return expr.replace(lambda node: isinstance(node, switches) and node.has(*self.start), side)
 
-    def _is_negative(self, expr: Any) -> bool:
-        return bool(expr.xreplace(self.numbers).is_negative)
+    def _is_backward(self, total: Any) -> bool:
+        value = total.xreplace(self.numbers)
+        return bool(total.as_coeff_Add()[0] < 0 if value.is_zero else value.is_negative)
 
     def tidy(self, expr: Any) -> Any:
         return self.readable(min(sympy.factor(expr), sympy.factor_terms(expr), expr, key=sympy.count_ops))
@@ -75,12 +78,12 @@ class _Derivation:
             sign, factors = 1, []
             for factor in product.args:
                 base, power = factor.as_base_exp()
-                if base.is_Add and power.is_Integer and self._is_negative(base):
+                if base.is_Add and power.is_Integer and self._is_backward(base):
                     sign, factor = sign * (-1) ** power, (-base) ** power
                 factors.append(factor)
             return sympy.Mul(sign, *factors)
 
-        expr = expr.replace(sympy.Abs, lambda arg: -arg if self._is_negative(arg) else arg)
+        expr = expr.replace(sympy.Abs, lambda arg: -arg if self._is_backward(arg) else arg)
         long = [number for number in expr.atoms(sympy.Rational) if max(abs(number.p), number.q) > 10**12]
         return expr.replace(lambda node: node.is_Mul, positive).xreplace({n: sympy.Float(n, 15) for n in long})
 
@@ -93,7 +96,7 @@ class _Derivation:
         scope = symbols(model)
         for name, expr in model.constants.items():
             if name not in model.parameters:
-                scope[name] = _exact(evaluate(expr, scope, SYMPY))
+                scope[name] = _exact(evaluate(expr, scope, _EXACT))
         start = sympy.Matrix(rest.undo.astype(int)) * sympy.Matrix([scope[name] for name in model.states])
         found = dict(zip(map(symbol, model.states), start, strict=True))
         return found | {symbol(name): self.translate(expr) for name, expr in rest.stated.items()}

@@ -49,5 +49,5 @@ def phase_portrait(region: Region, axes: list[str]) -> Portrait:
     starts = region.sample(_STARTS, random, 0.6)
     starts[::2] += (1 - np.geomspace(0.5, 5e-4, _STARTS // 2)[:, None]) * (region.rest.point - starts[::2])
     times = model.time.start + (model.time.end - model.time.start) * np.linspace(0, 1, _POINTS) ** 2
-    batch = run_batch(model, dict(zip(model.states, starts.T, strict=True)), times, rtol=1e-5)
+    batch = run_batch(model, dict(zip(model.states, starts.T, strict=True)), times, rtol=1e-5, most_steps=10_000)
     return Portrait(axes, batch.states[~batch.failed][:, :, [region.rest.index[name] for name in axes]])

@@ -12,6 +12,7 @@ from ocp.errors import InputError
 from ocp.model.expression import Expr, negative
 from ocp.model.model import Model, ModelSource, load
 from ocp.model.parts import Array
+from ocp.model.timeline import timeline_of
 from ocp.simulation.epidemic.disease_free import disease_free_of
 from ocp.simulation.epidemic.frozen import VANISHING, inputs_symbol, solve_each
 from ocp.simulation.kernels import Kernel
@@ -81,7 +82,10 @@ class NextGeneration:
             radii, meaningful = _generations(*matrices)
         #: F and V as numbers.
         self.new_matrix, self.transition_matrix = (matrix[0] for matrix in matrices)
-        if not meaningful[0]:
+        # A rate that jumps as the first case appears has no slope either.
+        nearby = np.where(self.rest.point == 0, VANISHING, self.rest.point)
+        self.transition_matrix[np.abs(self.frozen.field(nearby[None])[0][0, self.rest.infected]) > 1e-100] = np.inf
+        if not meaningful[0] or np.isinf(self.transition_matrix).any():
             raise self._meaningless()
         self.value = float(radii[0])
 
@@ -92,7 +96,7 @@ class NextGeneration:
             return entry.error(
                 f"the equation of '{self.infected[wrong[0]]}' has no derivative at the disease-free state, "
                 "so R0 is not defined",
-                "Look for a root of an infected state, or a division by a population that is zero there.",
+                "Look for a root of an infected state, a jump at zero cases, or a division by an empty population.",
             )
         if self.new_matrix.min() < 0:
             return entry.error("a rate of new infections is negative", "Check the signs and the parameters' values.")
@@ -129,6 +133,14 @@ class NextGeneration:
                 radii, meaningful = _generations(*self.linearised({n: c[part] for n, c in columns.items()})[1:])
             found[part] = np.where(meaningful, radii, np.nan)
         return found
+
+    def effective(self, times: Array, states: Array, controls: Array) -> Array:
+        """The effective reproduction number at each time, for its row of states and of controls."""
+        inputs = np.column_stack([times, controls, timeline_of(self.model).inputs(times)])
+        points = states.copy()
+        points[:, self.rest.infected] = np.maximum(points[:, self.rest.infected], 0)
+        with np.errstate(all="ignore"):
+            return _generations(*self.matrices(points, inputs, per_case=True))[0]
 
     @cached_property
     def routes(self) -> dict[str, float]:
@@ -183,12 +195,7 @@ def effective_reproduction_number(run: Any, times: ArrayLike | None = None) -> A
     It counts the infections that one case would cause if states, controls and inputs stayed as they are.
     """
     run = getattr(run, "trajectory", run)
-    generation = next_generation(run.model)
     times = run.times if times is None else run.checked_times(times)
     flat = np.ravel(times)
-    inputs = np.column_stack([flat, run.policy.values(run.timeline, flat), run.timeline.inputs(flat)])
-    points = run.states(flat)
-    infected = generation.rest.infected
-    points[:, infected] = np.maximum(points[:, infected], 0)
-    with np.errstate(all="ignore"):
-        return _generations(*generation.matrices(points, inputs, per_case=True))[0].reshape(np.shape(times))
+    found = next_generation(run.model).effective(flat, run.states(flat), run.policy.values(run.timeline, flat))
+    return found.reshape(np.shape(times))

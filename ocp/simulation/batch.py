@@ -95,12 +95,14 @@ def run_batch(
     totals: Totals = (),
     policy: Policy | None = None,
     rtol: float = 1e-6,
+    most_steps: int = 100_000,
 ) -> Batch:
     """Integrate `model` once for each sample, to its end or to that of `policy`.
 
     `samples` gives a column of values for some parameters, initial values and controls (which are then
     held constant); what depends on them follows. `totals` lists outcomes, `objective` or expressions of
     the whole run, or maps labels to them or to parsed ones, such as `Call("peak", (constraint.excess,))`.
+    A sample fails if it becomes infinite or undefined, or would need over `most_steps` steps.
     """
     if not 1e-13 <= rtol <= 1e-2:
         raise InputError(f"the tolerance {rtol:g} is out of range", "Choose one from 1e-13 to 1e-2.")
@@ -132,7 +134,7 @@ def run_batch(
             if gaps:
                 chosen = {name: np.broadcast_to(value, count)[block] for name, value in values.items()}
                 own = own_breakpoints(model, gaps, chosen, len(block), timeline_of(model).edges)
-            march = March(symbols, layout, pieces, start[:, block], constants[:, block], own, ordered, rtol)
+            march = March(symbols, layout, pieces, start[:, block], constants[:, block], own, ordered, rtol, most_steps)
             march.run()
             states[block], ends[: len(march.values), block] = march.states[:, back], march.values
             if layout.finals:

@@ -14,7 +14,6 @@ from ocp.simulation.symbols import Symbols
 Indices = NDArray[np.intp]
 _REVIEW_EVERY = 500
 _STEPS_WORTH_A_STIFF_SCHEME = 10_000
-_MOST_STEPS = 300_000
 _MOST_LOGGED = 2**19
 
 
@@ -30,6 +29,7 @@ class March:
     breakpoints: Array | None  # each sample's own
     times: Array  # in order
     rtol: float
+    most_steps: int
     values: Array = field(init=False)  # the states, integrals and peaks at the end
     states: Array = field(init=False)  # [sample, time, state]
 
@@ -85,7 +85,7 @@ class March:
         end, handed_on = self.pieces.end, [samples[:0]]
         has_breakpoints = len(self.pieces.edges) > 2 or self.breakpoints is not None
         reviewed = np.full(self.start.shape[1], self.pieces.edges[0])
-        for step in range(1, _MOST_STEPS + 10 * len(self.pieces.edges)):
+        for step in range(1, self.most_steps + 10 * len(self.pieces.edges)):
             clock, values, found = lanes.given["clock"], lanes.given["values"], lanes.found
             lanes.run()
             accepted = found["clock"][0] > clock[0]
@@ -126,14 +126,14 @@ class March:
         needed = _REVIEW_EVERY * (self.pieces.end - time) / (time - reviewed[samples])
         reviewed[samples] = time
         stiffened = np.zeros(len(samples), bool)
-        if not stiff and len(slow := np.flatnonzero(needed > _STEPS_WORTH_A_STIFF_SCHEME)):
+        if not stiff and len(slow := np.flatnonzero(needed > min(_STEPS_WORTH_A_STIFF_SCHEME, self.most_steps / 2))):
             size = len(self.start)
             jacobians = self.at_point(samples[slow], time[slow], lanes.given["values"][:size, slow], True)
             rates = np.linalg.eigvals(np.nan_to_num(jacobians.T, posinf=0, neginf=0).reshape(-1, size, size))
             stiffened[slow] = h[slow] * np.abs(rates).max(axis=1) > 1
         # The stiff scheme may spend thousands of steps on a fast start, and then stride.
         patient = step < (40 if stiff else 4) * _REVIEW_EVERY + 10 * len(self.pieces.edges)
-        return (needed > 10 * _MOST_STEPS) & (not patient), stiffened
+        return (needed > 3 * self.most_steps) & (not patient), stiffened
 
     def _note(self, samples: Indices, lanes: Lanes, accepted: NDArray[np.bool_]) -> None:
         """Keep the polynomials of the accepted steps; reading them in bulk later is cheaper."""

@@ -11,7 +11,7 @@ from ocp.model.expression import Call
 from ocp.simulation.integrator import _ERROR, _FRACTIONS, _STAGES
 from ocp.simulation.lanes import Program
 from ocp.simulation.samples import Equations
-from ocp.simulation.symbols import Symbols, compiled
+from ocp.simulation.symbols import Symbols, column, compiled
 
 Slope = Callable[[Any, ca.SX], ca.SX]
 # Shampine's weights, which lift the cubic through a Dormand-Prince step to fourth order.
@@ -67,8 +67,8 @@ class Layout:
     dense: bool
 
 
-def _highest(value: Callable[[Any], ca.SX]) -> ca.SX:
-    """The greatest `value(τ)` from 0 to 1: a parabola says where to look, and a second one sharpens that."""
+def _highest(value: Callable[[Any], ca.SX]) -> tuple[ca.SX, ca.SX]:
+    """The greatest `value(τ)` from 0 to 1, and its error. A parabola says where to look; a second sharpens that."""
 
     def vertex(left: ca.SX, middle: ca.SX, right: ca.SX) -> ca.SX:
         bend = left + right - 2 * middle
@@ -76,9 +76,16 @@ def _highest(value: Callable[[Any], ca.SX]) -> ca.SX:
 
     ends = value(0), value(0.5), value(1)
     near = ca.fmin(ca.fmax(0.5 + 0.5 * vertex(*ends), 0.05), 0.95)
-    best = ca.fmin(ca.fmax(near + 0.05 * vertex(value(near - 0.05), value(near), value(near + 0.05)), 0), 1)
+    left, middle, right = value(near - 0.05), value(near), value(near + 0.05)
+    best = ca.fmin(ca.fmax(near + 0.05 * vertex(left, middle, right), 0), 1)
+    found, offset = value(best), (best - near) / 0.05
+    expected = middle + offset * (right - left) / 2 + offset**2 * (left + right - 2 * middle) / 2
+    highest = ca.mmax(ca.vertcat(*ends, left, middle, right, found))
+    # At a kink the parabola misleads, and a shorter step must close in on it.
+    error = (highest > ca.fmax(ends[0], ends[2])) * (ca.fabs(found - expected) + highest - found)
     # The maximum drops NaN, but an undefined term must spoil the peak.
-    return ca.if_else(ca.fabs(sum(ends)) < np.inf, ca.mmax(ca.vertcat(*ends, value(best))), np.inf)
+    defined = ca.fabs(sum(ends)) < np.inf
+    return ca.if_else(defined, highest, np.inf), ca.if_else(defined, error, 0)
 
 
 @compiled
@@ -100,18 +107,6 @@ def step_program(symbols: Symbols, layout: Layout, stiff: bool) -> Program:
     reached, error, powers = scheme(lambda time, at: rates(time, at[:count], equations.inside, *known[1:]), t, y, width)
     reached, error, *powers = ca.substitute([reached, error, *powers], [width, equations.inside], [h, known[0]])
 
-    # A jump that a state triggers is crossed by one tiny step, judged against the largest state.
-    slack = size * (h < 1e-11 * span)
-    floors = ca.vertcat(ca.repmat(floor + slack, count), ca.repmat(ca.fmin(floor, 1e-4) + slack, len(layout.integrals)))
-    ratio = ca.sumsqr(error / (ca.fabs(y) + ca.fabs(reached) + floors)) / rtol**2
-    accepted = ratio <= 1
-    # Gustafsson's controller; its memory of the last error avoids rejections at the edge of stability.
-    logarithm = ca.log(ratio + 1e-20)
-    factor = 0.9 * ca.exp(-logarithm / 6 if stiff else 0.02 * memory - 0.085 * logarithm)
-    following = ca.fmin(ca.fmax(factor, 0.2), 6) * h
-    following = ca.fmin(ca.fmax(following, proposed * ca.logic_and(lands, accepted)), span / 20)
-    time = ca.if_else(accepted, ca.if_else(lands, stop, t + h), t)
-
     def along(term: Call) -> Callable[[Any], ca.SX]:
         function = equations.function(term.args)
 
@@ -123,7 +118,25 @@ def step_program(symbols: Symbols, layout: Layout, stiff: bool) -> Program:
 
         return value
 
-    raised = [ca.fmax(peaks[index], _highest(along(term))) for index, term in enumerate(layout.peaks)]
+    highest = [_highest(along(term)) for term in layout.peaks]
+    raised = [ca.fmax(peaks[index], value) for index, (value, _) in enumerate(highest)]
+    doubts = [
+        ca.if_else(value >= peaks[i], doubt / (ca.fabs(value) + floor), 0) for i, (value, doubt) in enumerate(highest)
+    ]
+
+    # A jump that a state triggers is crossed by one tiny step, judged against the largest state.
+    slack = size * (h < 1e-11 * span)
+    floors = ca.vertcat(ca.repmat(floor + slack, count), ca.repmat(ca.fmin(floor, 1e-4) + slack, len(layout.integrals)))
+    ratio = ca.sumsqr(error / (ca.fabs(y) + ca.fabs(reached) + floors)) / rtol**2
+    ratio += ca.if_else(slack == 0, ca.sumsqr(column(doubts)) / rtol**2, 0)
+    accepted = ratio <= 1
+    # Gustafsson's controller; its memory of the last error avoids rejections at the edge of stability.
+    logarithm = ca.log(ratio + 1e-20)
+    factor = 0.9 * ca.exp(-logarithm / 6 if stiff else 0.02 * memory - 0.085 * logarithm)
+    following = ca.fmin(ca.fmax(factor, 0.2), 6) * h
+    following = ca.fmin(ca.fmax(following, proposed * ca.logic_and(lands, accepted)), span / 20)
+    time = ca.if_else(accepted, ca.if_else(lands, stop, t + h), t)
+
     return Program(
         {
             "clock": ca.vertcat(t, proposed, memory),

@@ -77,9 +77,9 @@ class _Canvas:
             )
 
     def _arrow(self, ends: tuple[str | None, str | None], points: Array, bend: float, color: str) -> None:
-        boxes = {f"patch{side}": self.boxes[end] for side, end in zip("AB", ends, strict=True) if end}
+        boxes: dict[str, Any] = {f"patch{side}": self.boxes[end] for side, end in zip("AB", ends, strict=True) if end}
         style: dict[str, Any] = {"arrowstyle": "-|>", "mutation_scale": 11, "connectionstyle": f"arc3,rad={bend}"}
-        self.axis.add_patch(FancyArrowPatch(tuple(points[0]), tuple(points[-1]), color=color, **style | boxes))
+        self.axis.add_patch(FancyArrowPatch(tuple(points[0]), tuple(points[-1]), color=color, **style, **boxes))
         self.lines = np.vstack([self.lines, points])
 
     def _write(self, place: Array, names: list[str], color: str) -> None:
