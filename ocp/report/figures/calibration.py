@@ -50,9 +50,6 @@ def fit_figure(fit: Fit) -> Figure:
         axes[1].set_title("on a logarithmic scale")
         if len(positive := series.values[series.values > 0]):
             axes[1].set_yscale("log", nonpositive="mask")
-            # The usual labels are TeX, which the shared style leaves unparsed.
-            axes[1].yaxis.set_major_formatter("{x:g}")
-            axes[1].yaxis.set_minor_formatter("")
             axes[1].set_ylim(positive.min() / 3, positive.max() * 3)
     figure.axes[0].legend()
     return figure
