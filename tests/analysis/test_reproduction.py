@@ -28,6 +28,7 @@ RATES = st.floats(0.01, 1)
         ("seai", {}, "2.0972027"),
         ("seai_backward", {}, "0.804444"),
         ("seai_backward", {"beta1": 0.01, "beta2": 0.014}, "80.4444"),
+        ("seai_backward", {"beta1": 0.015, "beta2": 0.0145, "mu": 0.066}, "93.9972"),
         ("sqeiar", {"beta": 0.09}, "0.2281211"),
         ("sqeiar", {}, "0.6590166"),
         ("sqeiar", {"beta": 0.65}, "1.6475414"),
