@@ -54,7 +54,7 @@ def _product(args: tuple[Expr, ...]) -> str:
         if len(factors) == 1:
             return markup(factors[0])
         dot, space = operator("·"), '<mspace width="0.2em"></mspace>'
-        text = markup(factors[0], _PRODUCT)
+        text = markup(factors[0], _SUM if _is(factors[0], "neg") else _PRODUCT)
         for factor in factors[1:]:
             after = markup(factor, _PRODUCT)
             text += (dot if re.match(r"(<m(row|sup|frac)>)*<mn>", after) else space) + after
@@ -63,17 +63,21 @@ def _product(args: tuple[Expr, ...]) -> str:
     return f"<mfrac>{row(above)}{row(below)}</mfrac>" if below else row(above)
 
 
+def _term(expr: Expr) -> str:
+    """A later term of a sum, with its sign."""
+    if isinstance(expr, Call) and expr.op == "neg":
+        return operator("−") + markup(expr.args[0], _PRODUCT)
+    return operator("+") + markup(expr, _SUM)
+
+
 def _call(op: str, args: tuple[Expr, ...]) -> tuple[str, int]:
     """The markup, and how tightly it binds."""
     if op == "+":
-        terms = (markup(arg, _SUM) if _is(arg, "neg") else operator("+") + markup(arg, _SUM) for arg in args[1:])
-        # A minus inside a row of its own would be spaced as a sign, not as a subtraction.
-        rest = (re.sub(r"^<mrow>(<mo>−</mo>.*)</mrow>$", r"\1", term) for term in terms)
-        return markup(args[0], _SUM) + "".join(rest), _SUM
+        return markup(args[0], _SUM) + "".join(map(_term, args[1:])), _SUM
     if op == "neg":
         return operator("−") + markup(args[0], _PRODUCT), _SUM
     if op in ("*", "inv"):
-        return _product(args if op == "*" else (Call(op, args),)), _PRODUCT
+        return _product(args if op == "*" else (Call(op, args),)), _SUM if _is(args[0], "neg") else _PRODUCT
     if op == "^":
         return f"<msup>{markup(args[0], _POWER + 1)}{markup(args[1])}</msup>", _POWER
     if op in COMPARISONS:

@@ -98,6 +98,13 @@ def result_tables(study: Study) -> list[Table]:
     hidden = _hidden(study, rows)
     main = _table(study, _TITLES[study.kind], rows, [column for column in rows[0] if column not in hidden])
     others = {name: found for name, found in study.tables.items() if name not in (MAIN_TABLE, *BULKY_TABLES)}
+    if "outcomes" in others:
+        repeated = repeated_outcomes(study) - {*study.measures.formulas}
+        others["outcomes"] = [
+            row | {"quantity": heading(study, row["quantity"])}
+            for row in others["outcomes"]
+            if row["quantity"] not in repeated
+        ]
     return [main, *(_table(study, _TITLES[name], found, list(found[0])) for name, found in others.items())]
 
 

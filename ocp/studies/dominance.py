@@ -6,6 +6,8 @@ from itertools import pairwise
 from typing import Literal
 
 Verdict = Literal["efficient", "dominated", "extendedly dominated", "equivalent"]
+# Of the values' size: the least range, for options that differ by nothing but the integrator's error.
+_FLOOR = 1e-3
 
 
 @dataclass(frozen=True)
@@ -21,11 +23,11 @@ def standings(costs: Sequence[float], gains: Sequence[float], resolution: float 
     """Rank options by cost (less is better) and gain (more is better).
 
     An option is dominated if another costs no more and gains no less, and extendedly dominated if a mix of two
-    others does. Differences under `resolution`, as a share of the largest value, are ties; the first of a tie stays.
+    others does. Differences under `resolution`, as a share of the whole range, are ties; the first of a tie stays.
     """
     if not costs:
         return []
-    cost_gap, gain_gap = (resolution * max(map(abs, values)) for values in (costs, gains))
+    cost_gap, gain_gap = (resolution * (max(v) - min(v) + _FLOOR * max(map(abs, v))) for v in (costs, gains))
     found: dict[int, Standing] = {}
     kept: list[int] = []
     for at in sorted(range(len(costs)), key=lambda index: (costs[index], -gains[index], index)):

@@ -11,6 +11,7 @@ import numpy as np
 from ocp.analysis.ranges import constant
 from ocp.errors import shorten, suggest
 from ocp.files.entries import Entry
+from ocp.files.output import plain
 from ocp.files.stored import read_result
 from ocp.model.expression import COMPARISONS, Call, walk
 from ocp.model.model import Model
@@ -196,8 +197,8 @@ def _choice(scenario: Scenario, label: str, entry: Entry) -> Choice:
             raise entry["constant"].error(f"'{name}' has a schedule too", "Keep one of the two.")
         overrides[name] = Piecewise.constant([time.start, time.end], [[level]])
     rules = [_rule(model, item) for item in listed(entry["rule"])] if entry["rule"].given else []
-    plain = base is None and not (overrides or rules or entry["assume"].given or entry["end"].given)
-    can_replan = plain and (entry["start"].given or entry["stop"].given)
+    is_optimum = base is None and not (overrides or rules or entry["assume"].given or entry["end"].given)
+    can_replan = is_optimum and (entry["start"].given or entry["stop"].given)
     replan = entry["replan"].flag(can_replan)
     if replan and not can_replan:
         raise entry["replan"].error("only the optimum with a `start` or a `stop` is planned anew", "Remove this key.")
@@ -208,7 +209,7 @@ def _choice(scenario: Scenario, label: str, entry: Entry) -> Choice:
     end = _time(model, entry["end"], time.earliest_end, time.end) if entry["end"].given else None
     if end is None and base is not None and entry["stored"].given:
         end = min(base.end, time.end) if time.is_free else time.end
-    assume = {name: getattr(item.value, "item", lambda v=item.value: v)() for name, item in entry["assume"].items()}
+    assume = plain(entry["assume"].value or {})
     return Choice(label, label, (time.start, time.end), base, assume, overrides, rules, replan, end)
 
 

@@ -11,7 +11,7 @@ from ocp.simulation.policy import Policy
 from ocp.studies.breaches import limits_of, size_of, slack
 from ocp.studies.packing import unpack
 from ocp.studies.result import MAIN_TABLE, Findings, rounded
-from ocp.studies.runs import Row, Run, free_column
+from ocp.studies.runs import VERIFIED, Row, Run, free_column
 from ocp.studies.sampling import total_label
 from ocp.studies.scenario import Scenario
 
@@ -91,7 +91,7 @@ def _main_row(scenario: Scenario, each: Sampled, first: Sampled, level: float, b
 
 
 def _finding(scenario: Scenario, tables: dict[str, list[Row]], level: float) -> list[str]:
-    rows, goal = [row for row in tables[MAIN_TABLE] if not row["message"]], scenario.model.objective
+    rows, goal = [row for row in tables[MAIN_TABLE] if row["status"] in VERIFIED], scenario.model.objective
     if not rows:
         return ["No policy could be run over all its samples."]
     finding = []

@@ -9,6 +9,7 @@ from ocp.model.model import Model
 #: What defines a run, in JSON's types. `changes` and `values` turn the scenario's model into the run's.
 Spec = dict[str, Any]
 Row = dict[str, Any]
+VERIFIED = ("optimal", "simulated")
 
 
 def variant(model: Model, spec: Mapping[str, Any]) -> Model:
@@ -37,7 +38,15 @@ class Run:
 
     @property
     def ok(self) -> bool:
-        return self.status in ("optimal", "simulated")
+        return self.status in VERIFIED
+
+    @property
+    def is_allowed(self) -> bool:
+        """Whether its policy keeps every limit. One that does bounds the optimum, even if it failed other checks."""
+        if self.certificate is None or self.objective is None:
+            return self.ok and not self.facts.get("broken")
+        limit, breach = self.certificate["limits"].get("constraint_violation"), self.certificate["constraint_violation"]
+        return limit is None or (breach is not None and breach <= limit)
 
     def number(self, name: str) -> float | None:
         """The objective or a measure; nothing if the run cannot be trusted."""

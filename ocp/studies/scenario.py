@@ -166,7 +166,7 @@ def read_scenario(root: Entry, folder: Path, values: Mapping[str, Any] | None = 
         root,
         folder,
         kinds[0],
-        root["name"].text(f"{model.name}: {kinds[0].replace('_', ' ')}"),
+        root["name"].text("").strip() or f"{model.name}: {kinds[0].replace('_', ' ')}",
         root["description"].text(""),
         model,
         read_measures(root["measures"], model),

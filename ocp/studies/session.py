@@ -5,6 +5,7 @@ import uuid
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from ocp import progress
 from ocp.studies.executors.base import Executor, Lost
@@ -24,7 +25,7 @@ class Session:
         self.scenario, self._executor = scenario, executor
         self.versions = software_versions()
         shared = {"model": scenario.model.to_dict(), "measures": scenario.measures.formulas}
-        self._context = json.dumps(shared | {"solver": scenario.solver, "tol": scenario.tol})
+        self._context = json.dumps(shared | {"solver": scenario.solver, "tol": scenario.tol}, default=float)
         self._checksum = digest(self._context, self.versions)
         self.store = Store(folder, self._checksum) if folder else None
         self._study = uuid.uuid4().hex
@@ -63,9 +64,9 @@ class Session:
         return [Run(label, spec, **found[key]) for key, (label, spec) in zip(keys, requests, strict=True)]
 
     def beats(self, first: Run, second: Run, sign: float | None = None) -> bool:
-        """Whether `first` has a better objective than `second`, beyond the tolerance."""
-        if not first.ok or not second.ok or first.objective is None or second.objective is None:
-            return first.ok and not second.ok
+        """Whether the policy of `first` is allowed, and better than that of `second` beyond the tolerance."""
+        if not first.is_allowed or first.objective is None or second.objective is None:
+            return False
         goal = self.scenario.model.objective
         sign = sign or (goal.sign if goal else 1.0)
         least = margin(self.scenario.tol, first.objective, second.objective, second.facts.get("baseline_objective"))
@@ -83,16 +84,20 @@ class Session:
         A better solution is passed on to its `neighbours` in turn. Returns the runs that were replaced.
         """
         replaced: set[int] = set()
-        while usable := [(at, by) for at, by in sorted(set(pairs)) if runs[by].ok and "solution" in runs[by].curves]:
+        while usable := [(at, by) for at, by in sorted(set(pairs)) if _can_start_from(runs[by])]:
             requests = [(runs[at].label, _started(runs[at].spec, runs[by])) for at, by in usable]
             better = set()
             for (at, _), run in zip(usable, self.run(optimise, requests, "Checking for better optima"), strict=True):
-                if self.beats(run, runs[at], sign):
+                if run.ok and (not runs[at].ok or self.beats(run, runs[at], sign)):
                     runs[at] = replace(run, spec=runs[at].spec)
                     better.add(at)
             replaced |= better
             pairs = [(near, at) for at in better for near in (neighbours or {}).get(at, ())]
         return replaced
+
+
+def _can_start_from(run: Run) -> bool:
+    return run.is_allowed and "solution" in run.curves
 
 
 def _started(spec: Spec, source: Run) -> Spec:

@@ -37,7 +37,12 @@ class Bench:
 
     def solve(self, model: Model, spec: Spec, start: Solution | None = None) -> Solution:
         settings = spec.get("solver", self.solver)
-        return solve(model, **settings, warm_start=start, raise_on_failure=False)
+        solution = solve(model, **settings, warm_start=start, raise_on_failure=False)
+        # Nobody is there to try the other method when one run of many falls short, unless a method was asked for.
+        if solution.status == "inaccurate" and settings.keys() <= {"tol"}:
+            second = solve(model, "sweep", **settings, warm_start=solution, raise_on_failure=False)
+            return second if second.status == "optimal" else solution
+        return solution
 
     def readings(self, run: Trajectory) -> dict[str, Any]:
         measures = {role: run.total(expr) for role, expr in self.measures.items()}

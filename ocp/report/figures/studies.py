@@ -26,7 +26,11 @@ _MOST_BARS = 40
 def _timing(study: Study) -> Drawn:
     """Regret against the start or the stop, for the policies that were given a list of them."""
     by_name = {row["policy"]: row for row in study.tables[MAIN_TABLE]}
-    groups = {name: [by_name[own] for own in members] for name, members in study.summary["groups"].items()}
+    groups = {
+        name: rows
+        for name, members in study.summary["groups"].items()
+        if len(rows := [by_name[own] for own in members if by_name[own]["regret"] is not None]) > 1
+    }
     varied = {name: [key for key in ("start", "stop") if np.ptp(column(rows, key))] for name, rows in groups.items()}
     keys = [key for key in ("start", "stop") if [key] in varied.values()]
     if not keys:

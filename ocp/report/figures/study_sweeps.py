@@ -58,7 +58,7 @@ def _maps(axes: Mapping[str, Array], quantities: Mapping[str, Array]) -> Figure:
     for axis, (title, values) in zip(drawn, quantities.items(), strict=True):
         grid = np.full((len(up), len(across)), np.nan)
         grid[rows, columns] = values
-        figure.colorbar(axis.pcolormesh(_edges(across), _edges(up), grid, rasterized=grid.size > 400), ax=axis)
+        figure.colorbar(axis.pcolormesh(_edges(across), _edges(up), grid, rasterized=True), ax=axis)
         axis.set_title(titled(title, "", 28))
         for which, (name, levels) in zip("xy", axes.items(), strict=True):
             _scale(axis, which, name, levels)

@@ -11,9 +11,12 @@ from importlib import metadata
 from queue import Empty, SimpleQueue
 from typing import Any
 
+from threadpoolctl import ThreadpoolController
+
 from ocp import progress
 from ocp.errors import InputError, Place, shorten
 from ocp.studies.executors.base import Deliver, ExecutionError, Executor, Lost, Stretches
+from ocp.studies.executors.blas import one_thread
 from ocp.version import __version__
 
 CONNECT_SECONDS = 10.0
@@ -27,17 +30,13 @@ _INSTALL = f"Install epiocp[cluster]=={__version__} where the scheduler and ever
 _one_at_a_time = threading.Lock()
 
 
-@cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
+_loaded_libraries = cache(ThreadpoolController)
 
 
 def _on_worker(version: str, function: Callable[[Any], Any], task: Any) -> Any:
     if version != __version__:
         raise InputError(f"a worker has epiocp {__version__}, but this is {version}", "Install one version on all.")
-    with _one_at_a_time, _thread_pools().limit(limits=1):
+    with _one_at_a_time, one_thread(_loaded_libraries()):
         return function(task)
 
 

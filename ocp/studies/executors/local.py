@@ -12,17 +12,15 @@ import time
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Future, wait
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import copy_context
 from importlib import import_module
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from ocp import progress
 from ocp.studies.executors.base import Deliver, Executor, Lost, Stretches
+from ocp.studies.executors.blas import ONE_THREAD, one_thread
 
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _MOST_QUEUED = 4
 _MOST_TRIES = 2
 _POLL_SECONDS = 0.02
@@ -41,7 +39,8 @@ def _become_helper(parent: int) -> None:
 
 
 def _load(module: str) -> None:
-    import_module(module)
+    with suppress(ImportError):  # a function of no importable module travels whole
+        import_module(module)
 
 
 class _Helper:
@@ -52,8 +51,7 @@ class _Helper:
         from loky import ProcessPoolExecutor
 
         if self._pool is None:
-            single = dict.fromkeys(_THREAD_VARIABLES, "1")
-            self._pool = ProcessPoolExecutor(1, initializer=_become_helper, initargs=(os.getpid(),), env=single)
+            self._pool = ProcessPoolExecutor(1, initializer=_become_helper, initargs=(os.getpid(),), env=ONE_THREAD)
         try:
             return self._pool.submit(function, argument)
         except BrokenExecutor as error:
@@ -159,7 +157,7 @@ class LocalExecutor(Executor):
         helpers = self._helpers[: len(tasks) - 1]
         batch = _Batch(function, tasks, deliver, 1 + len(helpers))
         feeders = [threading.Thread(target=copy_context().run, args=(batch.feed, h), daemon=True) for h in helpers]
-        with threadpool_limits(1), _prompt_threads():
+        with one_thread(), _prompt_threads():
             try:
                 for feeder in feeders:
                     feeder.start()

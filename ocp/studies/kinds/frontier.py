@@ -62,10 +62,8 @@ def _finding(scenario: Scenario, rows: list[Row]) -> list[str]:
             f" {cost} {rounded(knee['cost'])}, {effect} {rounded(knee['effect'])}."
         )
     if hollow := [row["cost"] for row in front if row["shape"] == "non-convex"]:
-        finding.append(
-            f"The frontier is not convex at {len(hollow)} points, with {cost} from {rounded(hollow[0])} to"
-            f" {rounded(hollow[-1])}. No choice of weights in an objective would find those."
-        )
+        where = " to ".join(dict.fromkeys(map(rounded, (hollow[0], hollow[-1]))))
+        finding.append(f"The frontier is not convex around {cost} {where}: no weights in an objective lead there.")
     return finding
 
 

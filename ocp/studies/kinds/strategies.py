@@ -16,6 +16,7 @@ from ocp.studies.session import Session, outdone
 from ocp.studies.worker import DISTINCT, optimise, replay
 
 BASELINE = "baseline"
+_LEAST_GAIN = 1e-7  # of the baseline's effect; a ratio with less is the integrator's noise
 
 
 def _named_controls(model: Model, entry: Entry) -> tuple[str, ...]:
@@ -52,15 +53,16 @@ def _check_supersets(session: Session, runs: list[Run], sets: list[tuple[str, ..
     pairs = [
         (wide, narrow)
         for wide in range(1, len(runs))
-        for narrow in range(bool(runs[0].facts.get("broken")), len(runs))
+        for narrow in range(len(runs))
         if wide != narrow and not masks[narrow] & ~masks[wide]
     ]
 
     def beaten() -> dict[int, int]:
-        """Each strategy that a subset beats, and the best such subset."""
+        """Each strategy that failed or that a subset beats, and the best such subset."""
         best: dict[int, int] = {}
         for wide, narrow in pairs:
-            if session.beats(runs[narrow], runs[wide]) and session.beats(runs[narrow], runs[best.get(wide, wide)]):
+            rival = runs[best.get(wide, wide)]
+            if session.beats(runs[narrow], rival) or (not rival.is_allowed and runs[narrow].is_allowed):
                 best[wide] = narrow
         return best
 
@@ -85,10 +87,10 @@ def _rows(scenario: Scenario, runs: list[Run], sets: list[tuple[str, ...]], pric
             gain = measures.gain(row["effect"], before := baseline.measures["effect"])
             extra = row["cost"] - baseline.measures["cost"]
             row |= {gained: gain, "extra_cost": extra, "efficiency_index": 100 * gain / abs(before) if before else None}
-            row["acer"] = extra / gain if gain > DISTINCT * scenario.tol * abs(before) else None
+            row["acer"] = extra / gain if gain > _LEAST_GAIN * abs(before) else None
             row |= {} if price is None else {"net_benefit": price * gain - extra}
         rows.append(row)
-    options = [index for index, run in enumerate(runs) if run.ok and not run.facts.get("broken")]
+    options = [index for index, run in enumerate(runs) if run.ok and run.is_allowed]
     costs = [rows[index]["cost"] for index in options]
     gains = [measures.gain(rows[index]["effect"], 0.0) for index in options]
     for index, standing in zip(options, standings(costs, gains, DISTINCT * scenario.tol), strict=True):
@@ -108,14 +110,16 @@ def _finding(scenario: Scenario, best: Row, ladder: list[Row], choice: Row | Non
             f" Against the baseline it has {rounded(best[gained])} {measures.gain_label}{share},"
             f" for {rounded(best['extra_cost'])} more in {measures.labels['cost']}."
         )
-    steps = [f"'{row['strategy']}' at {rounded(row['icer'])}" for row in ladder[1:]]
-    finding = [sentence]
+    steps = [f"to '{row['strategy']}' costs {rounded(row['icer'])}" for row in ladder[1:]]
+    finding, controls = [sentence], scenario.model.controls
+    if meanings := [f"{n}: {controls[n].description}" for n in best["controls"].split() if controls[n].description]:
+        finding += [f"It uses {'; '.join(meanings)}."] * (len(meanings) <= 6)
     if steps:
-        shown = steps if len(steps) <= 6 else [*steps[:5], f"and {len(steps) - 5} more"]
+        shown = steps if len(steps) <= 6 else [*steps[:5], f"come {len(steps) - 5} more steps"]
         finding.append(
-            f"From the cheapest option, '{ladder[0]['strategy']}', these steps up are worth considering, each with"
-            f" its extra cost for one more unit of {measures.gain_label}: {'; '.join(shown)}."
-            " Any other strategy is matched or beaten by one of these, or by a mix of two."
+            f"The cheapest option is '{ladder[0]['strategy']}'. For each further unit of {measures.gain_label},"
+            f" moving up {', then '.join(shown)}. Every other strategy is matched or beaten by one of these,"
+            " or by a mix of two."
         )
     else:
         finding.append(f"No other option does better than '{ladder[0]['strategy']}' in either cost or effect.")
@@ -143,7 +147,7 @@ def conduct(scenario: Scenario, session: Session) -> Findings:
     ladder = sorted((row for row in rows if row["dominance"] == "efficient"), key=lambda row: row["cost"])
     leader = None
     for index, run in enumerate(runs):
-        if run.ok and not run.facts.get("broken") and (leader is None or session.beats(run, runs[leader])):
+        if run.ok and run.is_allowed and (leader is None or session.beats(run, runs[leader])):
             leader = index
     choice = [row for row in ladder if (row["icer"] or 0) <= price][-1] if ladder and price is not None else None
     summary = {

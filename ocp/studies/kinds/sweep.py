@@ -115,7 +115,7 @@ def _check_branches(session: Session, runs: list[Run], grid: _Grid) -> Check:
         f"There are several. Every point was solved again from each neighbour, which improved {len(replaced)};"
         " `starts` under [solver] searches more widely"
         if several
-        else "Cold and warm starts, and solves across any jump in the objective, found no second one"
+        else "Spot checks from other starts found none; `starts` under [solver] searches more widely"
     )
     return Check("Search for other local optima", True, detail)
 

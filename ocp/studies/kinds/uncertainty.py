@@ -22,7 +22,7 @@ from ocp.studies.sampling import sample
 from ocp.studies.scenario import Scenario, blaming, listed
 from ocp.studies.session import Session
 
-MAX_SAMPLES = 200_000  # over all policies
+MAX_SAMPLES = 200_000  # over all policies and bands
 MAX_BANDS = 6
 _BATCH = 512
 _RULE_BATCH = 32
@@ -54,9 +54,6 @@ def _noise(scenario: Scenario, table: Entry) -> dict[str, Any] | None:
 def _design(scenario: Scenario, policies: int) -> _Design:
     model, table = scenario.model, scenario.table
     count = table["samples"].integer(1000, 2)
-    if count * policies > MAX_SAMPLES:
-        cause = f"{count:,} samples of {policies} policies are over the limit of {MAX_SAMPLES:,} in all"
-        raise table["samples"].error(cause, "Use fewer of either.")
     level = table["level"].number(0.9)
     if not 0 < level < 1:
         raise table["level"].expected("a share between 0 and 1, such as 0.9")
@@ -68,6 +65,9 @@ def _design(scenario: Scenario, policies: int) -> _Design:
         bands = list(dict.fromkeys(item.text() for item in listed(table["bands"]) if model.expression(item)))
         if len(bands) > MAX_BANDS:
             raise table["bands"].error(f"over the limit of {MAX_BANDS} bands", "List fewer.")
+    if count * policies * len(bands) > MAX_SAMPLES:
+        cause = f"{count:,} samples × {policies} policies × {len(bands)} bands is over the limit of {MAX_SAMPLES:,}"
+        raise table["samples"].error(cause, "Use fewer of them.")
     noise = _noise(scenario, table)
     if not distributions and not noise:
         raise table.error("nothing is uncertain", "Add [uncertainty.parameters], such as beta = [0.4, 0.6], or noise.")

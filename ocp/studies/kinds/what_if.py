@@ -15,7 +15,9 @@ _SLACK_TOLERANCES = 10
 def _row(scenario: Scenario, played: Played, optimum: Run) -> Row:
     run, goal = played.run, scenario.model.objective
     value, best = run.number("objective"), optimum.number("objective")
-    regret = None if value is None or best is None or goal is None else goal.sign * (value - best) + 0.0
+    regret = None if value is None or best is None or goal is None else goal.sign * (value - best)
+    if regret is not None and abs(regret) <= scenario.tol * abs(best or 0):
+        regret = 0.0  # the optimum itself is known no better
     row: Row = {
         "policy": run.label,
         "objective": value,

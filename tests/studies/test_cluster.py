@@ -1,0 +1,59 @@
+import json
+import socket
+import subprocess
+
+import numpy as np
+import pytest
+
+import ocp
+from ocp import progress
+from ocp.studies.executors.base import ExecutionError
+
+distributed = pytest.importorskip("distributed")
+LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_local_table(start, wait_until, tmp_path, regulator, monkeypatch):
+    quiet = {
+        "stdout": subprocess.DEVNULL,
+        "stderr": subprocess.DEVNULL,
+        "env": {"DASK_TEMPORARY_DIRECTORY": str(tmp_path)},
+    }
+    contact = tmp_path / "scheduler.json"
+    scheduler = start("-m", "dask", "scheduler", "--port", 0, "--scheduler-file", contact, *LOOPBACK, **quiet)
+    options = ("--scheduler-file", contact, "--no-nanny", "--nthreads", 2, *LOOPBACK)
+    workers = [start("-m", "dask", "worker", *options, **quiet) for _ in range(2)]
+    study = {"model": regulator, "sweep": {"w": {"from": 0.5, "to": 5, "points": 24}}}
+    local = ocp.run(**study, jobs=1).to_frame()
+    wait_until(lambda: contact.exists() and contact.read_text().endswith("}"))
+    address = json.loads(contact.read_text())["address"]
+    with distributed.Client(address, set_as_default=False) as client:
+        client.wait_for_workers(2, timeout=120)
+
+    def killing(process):
+        return progress.listening(lambda message, done, total: process.kill() if done == 4 else None)
+
+    with killing(workers[0]):
+        remote = ocp.run(**study, scheduler=address)
+    assert workers[0].wait(60) and workers[1].poll() is None
+    assert remote.ok and remote.to_frame().objective.tolist() == pytest.approx(local.objective.tolist(), rel=2e-6)
+    assert remote.to_frame().effort.tolist() == pytest.approx(local.effort.tolist(), rel=1e-3)
+
+    batches = {"model": regulator, "sensitivity": {"ranges": {"x0": [1, 2], "w": [1, 2]}, "outputs": "objective"}}
+    here, there = (
+        ocp.run(**batches, **where).indices["sobol"]["objective"] for where in ({"jobs": 1}, {"scheduler": address})
+    )
+    assert np.array_equal(here["total"], there["total"])
+
+    monkeypatch.setattr("ocp.studies.executors.cluster.CONNECT_SECONDS", 1.0)
+    with killing(scheduler), pytest.raises(ExecutionError, match="run again"):
+        ocp.run(**study, scheduler=address, store=tmp_path / "kept")
+    assert ocp.run(**study, jobs=1, store=tmp_path / "kept").reused >= 4
+
+
+def test_a_scheduler_that_is_not_there_is_bad_input(cli, monkeypatch):
+    monkeypatch.setattr("ocp.studies.executors.cluster.CONNECT_SECONDS", 0.3)
+    with socket.socket() as ours:
+        ours.bind(("127.0.0.1", 0))  # held, but not listening
+        finished = cli("run", "sis_weights", "--scheduler", f"tcp://127.0.0.1:{ours.getsockname()[1]}")
+    assert finished.code == 2 and "cannot connect" in finished.err
