@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 Mapper = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]
 #: The statistic of each method that ranks the inputs.
 MAIN_STATISTIC = {"prcc": "prcc", "sobol": "total"}
-_TASK_SIZE = 2048
+_TASK_SIZE = 4096
 _MOST_FAILED_SHARE = 0.1
 
 

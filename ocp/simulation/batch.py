@@ -29,8 +29,8 @@ from ocp.simulation.samples import (
 )
 from ocp.simulation.symbols import symbols_of
 
-# Blocks of this many samples stay in the processor's cache.
-_BLOCK = 2048
+# Enough samples to hide the cost of a NumPy call, and few enough to stay in the processor's cache.
+_BLOCK = 4096
 
 
 @dataclass(frozen=True, eq=False)

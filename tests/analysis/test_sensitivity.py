@@ -87,7 +87,7 @@ def test_seeded_and_independent_of_the_mapper():
         return [function(json.loads(json.dumps(task))) for task in tasks[::-1]][::-1]
 
     def study(**options):
-        return ocp.sensitivity(decay(), {"a": (0, 1), "x": (1, 2)}, "x@1", samples=512, **options).to_json()
+        return ocp.sensitivity(decay(), {"a": (0, 1), "x": (1, 2)}, "x@1", samples=1024, **options).to_json()
 
     assert study(seed=3) == study(seed=3, mapper=backwards)
     assert study(seed=3)["prcc"] != study(seed=4)["prcc"]

@@ -18,7 +18,7 @@ def logistic():
     return build({"r": 1.0, "K": 1e6, "half": "K/2"}, {"x": "half/1e5"}, {"x": "r*x*(1 - x/K)"}, end=20)
 
 
-@pytest.mark.parametrize("count", [3, 300, 2100])
+@pytest.mark.parametrize("count", [3, 300, 4100])
 def test_logistic_growth_with_dependent_values_following(count):
     random, times = np.random.default_rng(0), np.array([20, 0, 7.3, 7.3, 1])
     r, capacity = random.uniform(0.1, 2, (count, 1)), random.uniform(1, 7e7, (count, 1))
