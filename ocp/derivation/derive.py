@@ -81,7 +81,7 @@ def _hamiltonian_lines(system: Pontryagin) -> list[Line]:
     if definitions := [Equation(name, value) for name, value in system.definitions.items() if name.name in used]:
         lines += ["where", *definitions]
     shown = system.hamiltonian.free_symbols.union(
-        *(system.terminal.diff(s).free_symbols for s in system.terminal.free_symbols)
+        *(system.transversality(state).free_symbols for state in system.model.states), system.end_slope().free_symbols
     )
     lines += [f"{total} stands for {to_text(term)}." for term, total in system.totals.items() if total in shown]
     for name, price in system.prices.items():

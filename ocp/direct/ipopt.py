@@ -59,8 +59,8 @@ class Answer:
         return f"IPOPT stopped with {self.name}: {self._entry[2]}"
 
 
-def default_options(tol: float, barrier: float | None, sharp: bool) -> dict[str, Any]:
-    """Options for a well-scaled NLP. A warm start begins at the given `barrier` parameter.
+def default_options(tol: float, barrier: float | None, sharp: bool, wide: bool) -> dict[str, Any]:
+    """Options for a well-scaled NLP, which is `wide` if each node has many unknowns. A warm start begins at the given `barrier` parameter.
 
     With `sharp`, the barrier is driven far lower, so that it cannot hold a weakly priced control off its bound.
     """
@@ -76,8 +76,8 @@ def default_options(tol: float, barrier: float | None, sharp: bool) -> dict[str,
         "diverging_iterates_tol": 1e16,
         "mu_min": tol / 10,
         "mu_strategy": "adaptive",
-        # The NLP is scaled already, and banded but for a few rows: QAMD finds those and orders the rest well.
-        "mumps_pivot_order": 6,
+        # The NLP is banded but for a few rows. QAMD orders a narrow band fastest, and METIS a wide one best.
+        "mumps_pivot_order": 5 if wide else 6,
         "mumps_permuting_scaling": 0,
         "mumps_scaling": 0,
         "mumps_mem_percent": 100,

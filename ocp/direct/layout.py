@@ -13,6 +13,7 @@ from ocp.direct.schemes import Scheme
 from ocp.model.parts import Array
 from ocp.optimality.candidate import Candidate
 from ocp.optimality.problem import Mask, Problem
+from ocp.optimality.samples import terminal_of
 from ocp.optimality.sizes import Sizes
 from ocp.simulation.piecewise import Steps
 
@@ -24,6 +25,7 @@ NODAL, REDUCED, STRAIGHT, CONSTANT, AT_LOWER, AT_UPPER = range(6)
 # zero would bind where a polynomial follows a steep rise from, or decay to, nothing.
 _GUARD = 1e-4
 _STEEP_GUARD = 0.05
+_EASED = 0.05  # of a control's size
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class Layout:
     modes: Array  # [interval, control]
     following: Mask  # [interval, row]: where a phase holds a path row at its limit
     is_rough: bool = False  # a first mesh, solved only closely enough to show where the next should be fine
+    eases_bounds: bool = False  # whether to move aside the bounds that the guess does not press against
 
     @property
     def reduced_fractions(self) -> Array:
@@ -127,9 +130,10 @@ class Layout:
         return _control_unknowns(self)
 
 
-def local_sizes(problem: Problem, candidate: Candidate, sizes: Sizes, edges: Array) -> Array:
+def local_sizes(problem: Problem, candidate: Candidate, sizes: Sizes, edges: Array, floor: float = 0.01) -> Array:
+    """For compartments, the size on each interval, but at least `floor` of the greatest so far."""
     largest = np.abs(candidate.states.on(Steps(edges, np.array([0, 0.5, 1])))).max(axis=1)
-    local = np.maximum(largest, np.maximum(0.01 * np.maximum.accumulate(largest), 1e-9 * sizes.states))
+    local = np.maximum(largest, np.maximum(floor * np.maximum.accumulate(largest), 1e-9 * sizes.states))
     return np.where(problem.is_compartment, local, sizes.states)
 
 
@@ -162,6 +166,25 @@ def _basis(fractions: Array, nodes: Array) -> Array:
         return np.eye(len(nodes))
     degree = len(fractions) - 1
     return np.column_stack([math.comb(degree, k) * nodes**k * (1 - nodes) ** (degree - k) for k in range(degree + 1)])
+
+
+def _eased(layout: Layout, to_nodes: Any, owner: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Where an optimum only tends to a bound, as at the end of an epidemic, IPOPT closes in by just half in
+    each iteration. With that bound moved aside it converges at once, and the policy is clipped in any case."""
+    problem, guess, nodes = layout.problem, layout.guess, layout.nodes
+    times = nodes.times.ravel()
+    controls, size = guess.policy.values(problem.timeline, times), layout.sizes.controls[owner]
+    point = (
+        guess.states(times),
+        problem.timeline.inputs(times),
+        guess.costates(times),
+        terminal_of(problem, guess).weights[None],
+    )
+    gradient, curvature = problem.form.survey(len(times), times, *point, 0, controls)[1:3]
+    with np.errstate(all="ignore"):
+        wanted = to_nodes.T @ np.where(curvature > 0, controls - gradient / curvature, np.nan).ravel()
+    free = (wanted > lower - 1e-5 * size) & (wanted < upper + 1e-5 * size) & (lower < upper) & ~problem.is_fixed[owner]
+    return lower - _EASED * size * free, upper + _EASED * size * free
 
 
 def _control_unknowns(layout: Layout) -> ControlUnknowns:
@@ -218,6 +241,8 @@ def _control_unknowns(layout: Layout) -> ControlUnknowns:
     shape = (mesh.count * degree * problem.control_count, total)
     to_nodes = sparse.csr_array((values, (rows.astype(int), numbers.astype(int))), shape)
     (owner, guess, lower, upper), limits = np.hstack(columns), np.hstack(steps)
+    if layout.eases_bounds:
+        lower, upper = _eased(layout, to_nodes, owner.astype(int), lower, upper)
     return ControlUnknowns(
         to_nodes, owner.astype(int), guess, lower, upper, limits[:2].T.astype(int), limits[2].astype(int), limits[3]
     )

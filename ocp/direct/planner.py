@@ -147,7 +147,10 @@ class Planner:
         bending = [
             arcs for index, arcs in enumerate(review.arcs) if not (problem.is_linear[index] or problem.is_tied[index])
         ]
-        bends = np.array([arc.start for arcs in bending for arc in arcs[1:]])
+        bends = np.sort([arc.start for arcs in bending for arc in arcs[1:]])
+        # Junctions that this mesh cannot tell apart share an edge for now.
+        widths = np.diff(review.edges)[np.clip(np.searchsorted(review.edges, bends) - 1, 0, review.count - 1)]
+        bends = bends[np.diff(bends, prepend=-np.inf) > 0.03 * widths]
         # An interval that holds a junction is mended mostly by putting an edge there.
         cells = np.clip(np.searchsorted(review.edges, bends) - 1, 0, review.count - 1)
         holding = cells[np.abs((bends - review.edges[cells]) / np.diff(review.edges)[cells] - 0.5) < 0.47]

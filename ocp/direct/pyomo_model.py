@@ -124,7 +124,9 @@ class PyomoModel:
             variable.set_value(float(unknowns.guess[number]))
             self.sizes[variable] = float(sizes[index])
             # Bounds that are formulas of parameters stay formulas, unless this layout pins the control.
-            follows = not (layout.modes[:, index] >= AT_LOWER).any() and not layout.following.any()
+            follows = not (layout.modes[:, index] >= AT_LOWER).any() and not (
+                layout.following.any() or layout.eases_bounds
+            )
             variable.bounds = tuple(
                 evaluate(expr, steady, PYOMO)
                 if follows and self.model.names.depends_on(expr) == CONSTANT

@@ -1,7 +1,7 @@
 """The direct method: solve, estimate the error, refine, until the certificate passes."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -106,7 +106,8 @@ class Refinement:
         settings, label = self.settings, f"mesh {len(self.attempt.history) + 1}, {layout.mesh.count} intervals"
         progress.report(label)
         transcription = settings.transcribe(layout)
-        tol = 1e-7 if layout.is_rough else float(np.clip(settings.tol * 1e-4, 1e-13, 1e-9))
+        tol = float(np.clip(settings.tol * (1e-3 if layout.eases_bounds else 1e-4), 1e-13, 1e-9))
+        tol = 1e-7 if layout.is_rough else tol
         sharp = self.planner.stage in ("phases", "free")
         careful = {
             "mu_init": 0.1,
@@ -114,11 +115,13 @@ class Refinement:
             "mumps_scaling": 77,
             "nlp_scaling_method": "gradient-based",
         }
-        tries = [(barrier, {"max_iter": 150})] * (barrier is not None) + [(None, {}), (None, careful)]
+        # Mehrotra's probing saves iterations on easy problems, and loses many on hard ones.
+        quick = {"mu_oracle": "probing"} if self.problem.is_plain else {}
+        tries = [(barrier, {"max_iter": 150, **quick})] * (barrier is not None) + [(None, {}), (None, careful)]
         if self.problem.kinks:  # cycling at a kink does not end, whatever the options
             tries = [(start, {"max_iter": 120}) for start, _ in tries[:-1]]
         for start, extra in tries:
-            options = default_options(tol, start, sharp) | extra | dict(settings.ipopt)
+            options = default_options(tol, start, sharp, self.problem.is_wide) | extra | dict(settings.ipopt)
             if self.deadline.seconds is not None:
                 options["max_wall_time"] = max(self.deadline.remaining, 1e-3)
             multipliers = None if start is None else transcription.guessed_multipliers()
@@ -171,6 +174,9 @@ class Refinement:
         """Refine from `layout` until the certificate passes, or nothing more helps."""
         planner, strictness, recoveries, checked = self.planner, 1.0, 0, self.latest
         for _ in range(_MOST_ROUNDS):
+            hopeful = barrier is not None and strictness == 1 and planner.rounds < 5 and not recoveries
+            if hopeful and self.problem.is_plain and not layout.scheme.shares_ends:
+                layout = replace(layout, eases_bounds=True)
             found = self.solve_layout(layout, barrier)
             if isinstance(found, Answer):
                 if found.ending == "infeasible" and planner.stage != "phases" and planner.ends.can_move(layout.mesh, 1):

@@ -40,13 +40,13 @@ class Review:
         """From the residual of the dynamics and of the running cost between the nodes."""
         samples, scheme = self.samples, self.layout.scheme
         residual = samples.slopes - self.candidate.states.derivative().on(samples.steps).reshape(samples.slopes.shape)
-        local = local_sizes(self.problem, self.candidate, self.sizes, self.edges)
+        local = local_sizes(self.problem, self.candidate, self.sizes, self.edges, floor=0.5)
         in_states = (self._integral(np.abs(residual)) / local).max(axis=1)
         running = samples.integrands @ samples.terminal.weights
         missed = np.abs(running - self._running_cost().on(samples.steps).ravel())
         in_cost = self._integral(np.abs(samples.instants.costates * residual).sum(axis=1) + missed) / self.sizes.cost
         # At the edges the error is of the scheme's full order, far smaller than between them.
-        allowed = 0.3 * self.tol ** min(1, (scheme.degree + 1) / (scheme.order + 1))
+        allowed = 0.5 * self.tol ** min(1, (scheme.degree + 1) / (scheme.order + 1))
         return np.nan_to_num(_BUILD_UP * np.maximum(in_states, in_cost) / allowed, nan=1e9)
 
     def _running_cost(self) -> Piecewise:

@@ -244,8 +244,7 @@ class Model:
         return self._changed(tables, f"changes to {self.name}")
 
     def _changed(self, tables: Mapping[str, Any], label: str) -> Self:
-        changes = sources.gather(Entry(tables, file=label), Path())
-        merged = sources.merge(self._root, changes)
+        merged = sources.gather(Entry(tables, file=label), Path(), base=self._root)
         return self._from_entry(Entry(merged.value, (), merged.places, self._root.file))
 
     def to_dict(self) -> dict[str, Any]:

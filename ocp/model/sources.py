@@ -23,16 +23,22 @@ def read_file(path: Path, ancestors: tuple[str, ...] = ()) -> Entry:
     return gather(root, path.parent, (*ancestors, os.path.realpath(path)))
 
 
-def gather(root: Entry, folder: Path, ancestors: tuple[str, ...] = ()) -> Entry:
-    """The tables of `root`, complete in themselves: nothing in the result refers to another file."""
+def gather(root: Entry, folder: Path, ancestors: tuple[str, ...] = (), base: Entry | None = None) -> Entry:
+    """The tables of `root` over those of `base`, complete in themselves: nothing refers to another file."""
     root = replace(root, value=_copied(root.value, root)).only(*TEXTS, "format_version", "extends", *TABLES)
+    if root["extends"].given:
+        if base is not None:
+            raise root["extends"].error("this model is already being extended", "Leave 'extends' out.")
+        base = _parent(root["extends"], folder, ancestors)
+        del root.value["extends"]
     for name, entry in root["series"].items():
         if entry.is_table and entry["file"].given:
-            root.value["series"][name] = _series_from_file(entry, folder)
-    extends = root["extends"]
-    if not extends.given:
-        return root
-    del root.value["extends"]
+            unit = root["time"]["unit"].text(base["time"]["unit"].text("") if base else "")
+            root.value["series"][name] = _series_from_file(entry, folder, unit or "day")
+    return merge(base, root) if base else root
+
+
+def _parent(extends: Entry, folder: Path, ancestors: tuple[str, ...]) -> Entry:
     try:
         path = locate("model", extends.text(), folder)
     except InputError as error:
@@ -41,14 +47,14 @@ def gather(root: Entry, folder: Path, ancestors: tuple[str, ...] = ()) -> Entry:
         raise extends.error(f"circular 'extends': {path} leads back to this file", "Extend another model.")
     if len(ancestors) > MAX_EXTENDS:
         raise extends.error(f"over the limit of {MAX_EXTENDS} files in a chain", "Merge some of them.")
-    return merge(read_file(path, ancestors), root)
+    return read_file(path, ancestors)
 
 
-def _series_from_file(entry: Entry, folder: Path) -> dict[str, Any]:
+def _series_from_file(entry: Entry, folder: Path, time_unit: str) -> dict[str, Any]:
     from ocp.tables.series import read_series
 
     kept = {key: entry[key].value for key in ("interpolation", *WORDS) if entry[key].given}
-    times, values = read_series(entry, folder, other_keys=("interpolation", *WORDS))
+    times, values = read_series(entry, folder, ("interpolation", *WORDS), time_unit)
     return {"t": list(map(float, times)), "value": list(map(float, values)), **kept}
 
 

@@ -110,9 +110,9 @@ def random_policy(problem: Problem, random: np.random.Generator) -> Policy:
     return Policy(Piecewise.constant(edges, levels))
 
 
-def simulated(problem: Problem, policy: Policy, rtol: float = 1e-6) -> Candidate:
+def simulated(problem: Problem, policy: Policy, rtol: float = 1e-5) -> Candidate:
     """A policy's own run as a candidate, without costates or multipliers."""
-    run = run_policy(problem.model, policy, rtol, least_steps=8)
+    run = run_policy(problem.model, policy, rtol, least_steps=24)
     if run.objective is None or not np.isfinite(run.objective):
         raise NumericalError(f"{problem.model.name}: {undefined_total(run)}")
     no_costates = Piecewise.constant(policy.curve.edges[[0, -1]], np.zeros((1, problem.state_count)))

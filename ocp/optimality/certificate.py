@@ -133,7 +133,7 @@ def _costate_error(candidate: Candidate, samples: Samples) -> float:
 
 def certify(problem: Problem, candidate: Candidate, tol: float) -> Verdict:
     """Re-simulate the policy, integrate its costates afresh, and test the necessary conditions."""
-    run = run_policy(problem.model, candidate.policy, rtol=float(np.clip(tol * 1e-3, 1e-13, 1e-8)), least_steps=32)
+    run = run_policy(problem.model, candidate.policy, rtol=float(np.clip(tol * 1e-2, 1e-13, 1e-7)), least_steps=32)
     assert run.objective is not None
     if not np.isfinite(run.objective):
         raise NumericalError(f"{problem.model.name}: {conditions.undefined_total(run)}")
@@ -141,7 +141,7 @@ def certify(problem: Problem, candidate: Candidate, tol: float) -> Verdict:
     sizes = measure(problem, replace(candidate, cost=cost))
     try:
         # The method's states serve here: they are checked against the run, and do not drift as an open loop can.
-        costates: Piecewise = integrate_costates(problem, candidate, sizes, float(np.clip(tol * 0.1, 1e-11, 1e-6)))
+        costates: Piecewise = integrate_costates(problem, candidate, sizes, float(np.clip(tol * 0.3, 1e-11, 1e-6)))
     except IntegrationFailure as failure:
         raise NumericalError(
             f"{problem.model.name}: the costates cannot be integrated back beyond t = {failure.time:.5g}. "

@@ -18,6 +18,7 @@ from ocp.simulation.trajectory import Trajectory
 
 Mask = NDArray[np.bool_]
 _PROBES = 24
+_WIDE = 20  # states and controls: from here on, the linear algebra of a node outweighs all else
 
 
 class Problem:
@@ -84,7 +85,7 @@ class Problem:
     def baseline(self) -> Trajectory | None:
         """The run with every control at its baseline, to the latest end time; `None` if it breaks down."""
         try:
-            return run_policy(self.model, least_steps=24)
+            return run_policy(self.model, rtol=1e-8, least_steps=64)
         except NumericalError:
             return None
 
@@ -182,6 +183,16 @@ class Problem:
                 f"this rewards a higher {to_text(form.peak_terms[column])}; a peak can only be lowered or capped",
                 "To raise a maximum, leave the end time free and use final() instead.",
             )
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether the only limits are bounds on controls, each of which H settles at every instant."""
+        limited = self.form.endpoints or not self.is_implied.all() or self.model.time.is_free
+        return not (limited or self.is_linear.any() or self.is_tied.any())
+
+    @property
+    def is_wide(self) -> bool:
+        return self.state_count + self.control_count >= _WIDE
 
     def peak_levels(self, peaks: Array) -> Array:
         """What to subtract from each path row: its peak, or nothing."""

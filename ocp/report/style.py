@@ -12,6 +12,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
+from matplotlib.ticker import LogFormatterMathtext, NullFormatter, StrMethodFormatter
 
 from ocp.errors import printable, shorten
 from ocp.model.model import Model
@@ -47,7 +48,14 @@ def styled(draw: Callable[Arguments, Drawn]) -> Callable[Arguments, Drawn]:
     @wraps(draw)
     def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Drawn:
         with matplotlib.rc_context(_STYLE):
-            return draw(*args, **kwargs)
+            drawn = draw(*args, **kwargs)
+        for axes in drawn.axes if isinstance(drawn, Figure) else ():
+            for axis in (axes.xaxis, axes.yaxis):
+                # The usual labels of a logarithmic axis are mathematics, which is switched off.
+                if isinstance(axis.get_major_formatter(), LogFormatterMathtext):
+                    axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+                    axis.set_minor_formatter(NullFormatter())
+        return drawn
 
     return wrapper
 

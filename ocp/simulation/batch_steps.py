@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.model.expression import Call
-from ocp.simulation.integrator import _ERROR, _FRACTIONS, _STAGES
+from ocp.simulation.integrator import ERROR_WEIGHTS, FRACTIONS, STAGES
 from ocp.simulation.lanes import Program
 from ocp.simulation.samples import Equations
 from ocp.simulation.symbols import Symbols, column, compiled
@@ -33,12 +33,12 @@ def _combined(slopes: list[ca.SX], weights: tuple[float, ...], h: ca.SX) -> ca.S
 def dormand_prince(slope: Slope, t: ca.SX, y: ca.SX, h: ca.SX) -> tuple[ca.SX, ca.SX, list[ca.SX]]:
     """The new value, its error, and the coefficients of τ, τ², ... between the old value and the new."""
     slopes = [slope(t, y)]
-    for fraction, weights in zip((*_FRACTIONS[1:], 1.0), _STAGES, strict=True):
+    for fraction, weights in zip((*FRACTIONS[1:], 1.0), STAGES, strict=True):
         rise = _combined(slopes, weights, h)
         slopes.append(slope(t + fraction * h, y + rise))
     first, last, bulge = h * slopes[0], h * slopes[-1], _combined(slopes, _QUARTIC, h)
     powers = [first, 3 * rise - 2 * first - last + bulge, first + last - 2 * rise - 2 * bulge, bulge]
-    return y + rise, _combined(slopes, _ERROR, h), powers
+    return y + rise, _combined(slopes, ERROR_WEIGHTS, h), powers
 
 
 def rosenbrock(slope: Slope, t: ca.SX, y: ca.SX, h: ca.SX) -> tuple[ca.SX, ca.SX, list[ca.SX]]:

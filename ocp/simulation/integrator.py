@@ -18,8 +18,8 @@ from ocp.model.parts import Array
 from ocp.simulation.kernels import Kernel, Scan
 from ocp.simulation.piecewise import Piecewise, Steps, subdivide
 
-_FRACTIONS = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1])
-_STAGES = (
+FRACTIONS = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1])
+STAGES = (
     (1 / 5,),
     (3 / 40, 9 / 40),
     (44 / 45, -56 / 15, 32 / 9),
@@ -27,10 +27,11 @@ _STAGES = (
     (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
     (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
 )
-_ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+ERROR_WEIGHTS = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
 _MOST_PASSES = 40
 _MOST_EXTRA_STEPS = 30_000
-_MOST_STIFF_STEPS = 10_000
+_MOST_STIFF_STEPS = 20_000
+_CRAWL = 300  # this many steps that cover under 1e-5 of the horizon mean that it will never be covered
 
 
 class IntegrationFailure(NumericalError):
@@ -48,14 +49,14 @@ class Ode:
         self._symbols, self._rhs = (t, y, v, q), rhs
         function = ca.Function("rhs", [t, y, v, q], [rhs])
         h, jump = ca.SX.sym("h"), ca.SX.sym("jump", y.numel())
-        signals = ca.SX.sym("signals", v.numel(), len(_FRACTIONS))
+        signals = ca.SX.sym("signals", v.numel(), len(FRACTIONS))
         start = y + jump
         slopes = function(t, start, signals[:, 0], q)
-        for index, weights in enumerate(_STAGES, 1):
-            stage = min(index, len(_FRACTIONS) - 1)
+        for index, weights in enumerate(STAGES, 1):
+            stage = min(index, len(FRACTIONS) - 1)
             reached = start + h * (slopes @ ca.DM(weights))
-            slopes = ca.horzcat(slopes, function(t + _FRACTIONS[stage] * h, reached, signals[:, stage], q))
-        outputs = [h * (slopes @ ca.DM(_ERROR)), slopes[:, 0], slopes[:, -1]]
+            slopes = ca.horzcat(slopes, function(t + FRACTIONS[stage] * h, reached, signals[:, stage], q))
+        outputs = [h * (slopes @ ca.DM(ERROR_WEIGHTS)), slopes[:, 0], slopes[:, -1]]
         self.steps = Scan(y, [t, h, signals, q, jump], reached, outputs)
 
     @cached_property
@@ -92,7 +93,7 @@ class Integration:
         edges, order = self.edges, slice(None, None, -1 if self.backward else 1)
         trouble = None  # the far end of the last step that went wild
         for _ in range(_MOST_PASSES):
-            steps = Steps(edges, 1 - _FRACTIONS if self.backward else _FRACTIONS)
+            steps = Steps(edges, 1 - FRACTIONS if self.backward else FRACTIONS)
             count, inside = len(edges) - 1, steps.inside
             signals = self.signal(steps.times, inside).reshape(count, -1)[order]
             jumps = self._jumps_at(edges)[order][:-1]
@@ -161,6 +162,8 @@ class Integration:
                 if solver.status == "failed" or budget < 0 or not np.isfinite(solver.y).all():
                     raise IntegrationFailure(time, value)
                 times.append(solver.t)
+                if len(times) > 3 * _CRAWL and abs(times[-1] - times[-_CRAWL]) < 1e-5 * np.ptp(self.edges):
+                    raise IntegrationFailure(time, value)
                 samples.append(solver.dense_output()(np.linspace(time, solver.t, 4)[order]).T)
                 value = solver.y.copy()
                 largest = np.maximum(largest, np.abs(value))

@@ -82,7 +82,7 @@ class Scan:
     def __init__(self, carry: ca.SX, inputs: Sequence[ca.SX], following: ca.SX, outputs: Sequence[ca.SX] = ()) -> None:
         self._inputs, self._outputs = _Packed(inputs), _Packed(outputs)
         step = ca.Function("step", [carry, self._inputs.vector], [ca.densify(following), self._outputs.vector])
-        self._chunk = step.mapaccum("steps", _CHUNK, {"base": _CHUNK})
+        self._chunk = step.mapaccum("steps", _CHUNK, {"base": 4})
 
     def __call__(self, start: Array, count: int, *values: Any) -> list[Array]:
         """The carry before and after every step (`count + 1` rows), then each output (`count` rows)."""

@@ -4,27 +4,29 @@ import time
 from typing import Any
 
 from ocp.direct.refinement import DirectSettings, solve_direct
-from ocp.direct.schemes import scheme_named
+from ocp.direct.schemes import DEFAULT_DEGREE, scheme_named
 from ocp.optimality.attempt import Attempt, Deadline, Start
 from ocp.optimality.problem import Problem
 from ocp.optimality.solution import Solution, Status
 from ocp.solving.options import Options
 
 
-def direct_settings(options: Options) -> DirectSettings:
+def direct_settings(problem: Problem, options: Options) -> DirectSettings:
     extra: dict[str, Any] = {}
     if options.backend == "pyomo":
         from ocp.direct.pyomo_backend import PyomoTranscription
 
         extra["transcribe"] = PyomoTranscription
-    scheme = scheme_named(options.scheme, options.degree)
+    # Small smooth problems repay a higher degree. The work on an interval grows with the cube of its unknowns.
+    degree = DEFAULT_DEGREE if options.mesh is not None else 3 if problem.is_wide else DEFAULT_DEGREE + problem.is_plain
+    scheme = scheme_named(options.scheme, options.degree or degree)
     solver = options.solver or "ipopt"
     return DirectSettings(options.tol, scheme, solver, mesh=options.mesh, ipopt=options.ipopt_options, **extra)
 
 
 def run_method(problem: Problem, options: Options, deadline: Deadline, start: Start | None = None) -> Attempt:
     if options.method == "direct":
-        return solve_direct(problem, direct_settings(options), deadline, start)
+        return solve_direct(problem, direct_settings(problem, options), deadline, start)
     from ocp.indirect.settings import IndirectSettings
 
     settings = IndirectSettings(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ocp.direct.drivers import SOLVERS, require_cyipopt
-from ocp.direct.schemes import DEFAULT_DEGREE, MAX_DEGREE, SCHEMES
+from ocp.direct.schemes import MAX_DEGREE, SCHEMES
 from ocp.files.entries import Entry
 from ocp.model.model import Model
 from ocp.model.parts import Array
@@ -37,7 +37,7 @@ class Options:
     backend: str | None = None
     solver: str | None = None
     scheme: str = "radau"
-    degree: int = DEFAULT_DEGREE
+    degree: int | None = None
     ipopt_options: Mapping[str, Any] = field(default_factory=dict)
     relaxation: float | None = None
     max_iterations: int | None = None
@@ -82,7 +82,7 @@ def _direct(settings: Entry) -> dict[str, Any]:
         "backend": backend,
         "solver": solver,
         "scheme": scheme,
-        "degree": settings["degree"].integer(DEFAULT_DEGREE, 1, MAX_DEGREE),
+        "degree": settings["degree"].integer(least=1, most=MAX_DEGREE) if settings["degree"].given else None,
         "ipopt_options": dict(settings["ipopt_options"].value or {}),
     }
 

@@ -63,7 +63,7 @@ def to_pyomo(model: ModelSource, intervals: int | None = None, degree: int = 4) 
     else:
         known = subdivide(distinct(guess.states.edges, *ends, 1e-4), 2) if verdict else ends
         edges = at_least(known, _LEAST_INTERVALS * (3 if problem.is_linear.any() else 1))
-    layout = Planner(problem, scheme_named("radau", options.degree)).fixed(guess, edges)
+    layout = Planner(problem, scheme_named("radau", degree)).fixed(guess, edges)
     edges = layout.mesh.edges
     built = PyomoModel(
         layout, edges if np.diff(edges).min() > _SHORTEST_INTERVAL else np.arange(len(edges), dtype=float)
@@ -135,7 +135,7 @@ def solve_pyomo_model(concrete: Any, given: Mapping[str, Any]) -> Solution:
     options = settle(problem.model, {**given, "backend": "pyomo", "tol": given["tol"] or FIXED_MESH_TOL})
     layout, attempt = replace(built.layout, problem=problem), Attempt()
     settings = replace(
-        direct_settings(options),
+        direct_settings(problem, options),
         tol=min(options.tol, 1e-6),
         transcribe=lambda layout: PyomoTranscription(layout, built),
     )

@@ -97,7 +97,7 @@ def policy_figure(solutions: Mapping[str, Solution]) -> Figure:
             for times, values, style in curves:
                 axis.plot(times, values[:, index], **style)
             if part == "states":
-                axis.set_title(titled(name, model.states[name].description, 128 // max(across, 2)))
+                axis.set_title(titled(name, model.states[name].description, int(11 * figure.get_figwidth() / across)))
                 if problem.baseline is not None:
                     axis.plot(times, problem.baseline.states(times)[:, index], color=GREY, linewidth=1.1, zorder=1)
                 limited |= _draw_limits(axis, first, name, times)
@@ -105,7 +105,7 @@ def policy_figure(solutions: Mapping[str, Solution]) -> Figure:
                 axis.set_title(f"costate of {label(name, 24)}")
             else:
                 _shade(axis, first, name)
-                described = titled(name, model.controls[name].description, 128 // max(across, 2))
+                described = titled(name, model.controls[name].description, int(11 * figure.get_figwidth() / across))
                 axis.set_title(described if part == "controls" else f"switching function ∂H/∂{label(name, 16)}")
                 if part == "switching":
                     axis.axhline(0, color=GREY, linewidth=0.8)
