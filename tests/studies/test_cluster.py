@@ -51,9 +51,17 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_table(start, wait_until, 
     assert ocp.run(**study, jobs=1, store=tmp_path / "kept").reused >= 4
 
 
-def test_a_scheduler_that_is_not_there_is_bad_input(cli, monkeypatch):
+@pytest.mark.parametrize("address", ["foo://127.0.0.1:1", "127.0.0.1", "tcp://127.0.0.1:port"])
+def test_a_malformed_address_is_bad_input(cli, address):
+    assert cli("run", "sis_weights", "--scheduler", address).code == 2
+
+
+@pytest.mark.parametrize("silent", [False, True])
+def test_a_scheduler_that_is_not_there_is_bad_input(cli, monkeypatch, silent):
     monkeypatch.setattr("ocp.studies.executors.cluster.CONNECT_SECONDS", 0.3)
     with socket.socket() as ours:
-        ours.bind(("127.0.0.1", 0))  # held, but not listening
+        ours.bind(("127.0.0.1", 0))
+        if silent:
+            ours.listen()
         finished = cli("run", "sis_weights", "--scheduler", f"tcp://127.0.0.1:{ours.getsockname()[1]}")
     assert finished.code == 2 and "cannot connect" in finished.err

@@ -21,21 +21,21 @@ def test_a_grid_matches_the_closed_form_in_the_order_written(regulator):
 
 
 def test_a_budget_with_its_time_at_each_bound_and_its_price():
-    # Effort counts most early on, so the budget B is spent at once, for a gain of 1 - exp(-B).
+    # With the budget B priced at 4.5 - B, the best u is B + 0.5 - t, clipped into its bounds.
     model = ocp.Model(
         time={"end": 4},
         states={"x": 0},
         controls={"u": {"min": 0, "max": 1}},
-        equations={"x": "u*exp(-t)"},
+        equations={"x": "u*(5 - t) - u^2/2"},
         objective={"maximize": "final(x)"},
         constraints={"budget": "integral(u) <= 1"},
     )
     table = ocp.run(model=model, sweep={"budget": {"from": 1, "to": 3.2, "step": 1}}, jobs=1).to_frame()
     assert table.budget.tolist() == [1, 2, 3]
-    assert table.objective.tolist() == pytest.approx(1 - np.exp(-table.budget), rel=1e-6)
-    assert table.u_at_max.tolist() == pytest.approx(table.budget, rel=1e-4)
-    assert table.u_at_min.tolist() == pytest.approx(4 - table.budget, rel=1e-4)
-    assert table.budget_price.tolist() == pytest.approx(np.exp(-table.budget), rel=1e-3)
+    assert table.objective.tolist() == pytest.approx(1 / 24 + 4.5 * table.budget - table.budget**2 / 2, rel=1e-6)
+    assert table.u_at_max.tolist() == pytest.approx(table.budget - 0.5, rel=1e-4)
+    assert table.u_at_min.tolist() == pytest.approx(3.5 - table.budget, rel=1e-4)
+    assert table.budget_price.tolist() == pytest.approx(4.5 - table.budget, rel=1e-3)
 
 
 def test_a_list_of_cases_and_a_name_that_is_also_a_column(regulator):

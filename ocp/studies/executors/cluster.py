@@ -1,10 +1,11 @@
 """Work on a Dask cluster. Tasks and results travel as messages, so workers need no shared disk."""
 
+import asyncio
 import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from importlib import metadata
@@ -40,6 +41,16 @@ def _on_worker(version: str, function: Callable[[Any], Any], task: Any) -> Any:
         return function(task)
 
 
+async def _greet(address: str) -> None:
+    """Make sure that a scheduler answers. A `Client` hangs on a malformed address, or on a dashboard's port."""
+    from distributed import Security, rpc
+
+    security = Security().get_connection_args("client")
+    async with asyncio.timeout(CONNECT_SECONDS), rpc(address, connection_args=security) as remote:
+        if (await remote.identity())["type"] == "Worker":
+            raise ValueError("this is the address of a worker")
+
+
 class _Parcel:
     """Hides a value from Dask, which would search lists and tuples for tasks of its own."""
 
@@ -69,10 +80,13 @@ class ClusterExecutor(Executor):
 
         place = Place(entry=f"scheduler {self._address}")
         try:
+            with ThreadPoolExecutor(1) as thread:  # a notebook's own thread already runs an event loop
+                thread.submit(asyncio.run, _greet(self._address)).result()
             client = Client(self._address, timeout=CONNECT_SECONDS, set_as_default=False)
-        except (OSError, ValueError, RuntimeError, OverflowError) as error:
+        except Exception as error:
             fix = "Start `dask scheduler`, and give the address that it prints, such as tcp://host:8786."
-            raise InputError(f"cannot connect: {shorten(str(error))}", fix, place) from None
+            cause = shorten(str(error)) or f"no scheduler answered within {CONNECT_SECONDS:g} s"
+            raise InputError(f"cannot connect: {cause}", fix, place) from None
         try:
             client.run_on_scheduler(metadata.version, "epiocp")
             client.run(metadata.version, "epiocp")
