@@ -35,6 +35,8 @@ _EXPORTS = {
     "fit": "ocp.calibration.fit",
     "Fit": "ocp.calibration.fit",
     "run": "ocp.studies.run",
+    "Study": "ocp.studies.result",
+    "showing_progress": "ocp.report.terminal",
     "plot": "ocp.report.results",
     "save": "ocp.report.results",
     "load_result": "ocp.report.results",

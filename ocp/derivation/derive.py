@@ -121,7 +121,8 @@ def _add_pontryagin(derivation: Derivation) -> None:
         "Hamiltonian": _hamiltonian_lines(system),
         "Adjoint system": [
             *(Equation(symbol(f"{derivation.costates[state]}'"), expr) for state, expr in adjoints.items()),
-            *(["where", *partials] if partials else []),
+            *["where"] * bool(partials),
+            *partials,
         ],
         "Transversality conditions": ends,
         "Control laws": [*(line for law in derivation.laws for line in law.lines), *held],

@@ -17,7 +17,6 @@ from ocp.optimality.laws import laws_of
 from ocp.optimality.minimiser import Instants, Penalised
 from ocp.optimality.problem import Problem
 from ocp.optimality.samples import Samples
-from ocp.simulation.kernels import Kernel
 
 VARIATIONS = 8
 POINTS = 300
@@ -56,8 +55,7 @@ class Trial:
         return model.scope(given | self.extra)
 
     def adjoints(self) -> Array:
-        form = self.problem.form
-        return Kernel(form.point, [form.costate_slope])(*self.instants.arguments(self.trial_controls))[0]
+        return self.problem.form.costate_slopes(*self.instants.arguments(self.trial_controls))[0]
 
     def switching(self) -> Array:
         return self.problem.form.survey(*self.instants.arguments(self.trial_controls))[1]

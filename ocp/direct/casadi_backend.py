@@ -131,7 +131,9 @@ class CasadiTranscription:
         scaled = [(rows, columns, values * self._scale[columns]) for rows, columns, values in parts]
         return self._by_rows(len(self._scale), *scaled)
 
-    def _points(self, function: PointFunction, intervals: Array, fractions: Array, *parts: Any) -> tuple[Any, ...]:
+    def _points(
+        self, function: PointFunction, intervals: Array, fractions: Array, *parts: Any
+    ) -> tuple[Array, Any, Array]:
         """The data, gather matrix and offset of points; `parts` fill all their variables but the timing."""
         mesh, width = self.layout.mesh, function.width
         first = width * np.arange(len(intervals))[:, None]
@@ -147,7 +149,7 @@ class CasadiTranscription:
         scaled = [(rows, columns, values * self._scale[columns]) for rows, columns, values in parts]
         return data, _matrix((offset.size, len(self._scale)), *scaled), offset
 
-    def _along(self, function: PointFunction, fractions: Array, used: Array) -> tuple[Any, ...]:
+    def _along(self, function: PointFunction, fractions: Array, used: Array) -> tuple[Array, Any, Array]:
         """`_points` for the states and controls at those `fractions` of each interval that are `used`."""
         layout, problem = self.layout, self.layout.problem
         intervals, points = np.nonzero(used)
@@ -177,7 +179,7 @@ class CasadiTranscription:
 
     def _path_block(self) -> Block:
         layout, function = self.layout, self._functions.path
-        used = layout.imposed.any(axis=2)
+        used = np.asarray(layout.imposed.any(axis=2))
         position = (np.cumsum(used).reshape(used.shape) - 1)[self._where[:2]]
         size = int(used.sum()) * function.height
         scatter = self._by_rows(size, (self._paths, position * function.height + self._where[2], 1.0))

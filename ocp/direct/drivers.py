@@ -78,11 +78,11 @@ def _casadi(nlp: Nlp, options: Mapping[str, Any], multipliers: tuple[Array, Arra
         "ipopt": dict(options),
         "grad_f": nlp.gradient,
         "jac_g": nlp.jacobian,
-        "hess_lag": nlp.hessian,
+        **({} if nlp.hessian is None else {"hess_lag": nlp.hessian}),
         **dict.fromkeys(("print_time", "show_eval_warnings", "calc_lam_p", "error_on_fail"), False),
         "no_nlp_grad": True,
     }
-    if len(nlp.start) > _WATCHED_SIZE:
+    if len(nlp.start) > _WATCHED_SIZE or nlp.hessian is None:
         settings["iteration_callback"] = _IterationCallback(watch.proceed)
     try:
         solver = ca.nlpsol("nlp", "ipopt", {"x": nlp.variables, "f": nlp.objective, "g": nlp.rows}, settings)

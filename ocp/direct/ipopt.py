@@ -60,8 +60,9 @@ class Answer:
 
 
 def default_options(tol: float, barrier: float | None, sharp: bool, wide: bool) -> dict[str, Any]:
-    """Options for a well-scaled NLP, which is `wide` if each node has many unknowns. A warm start begins at the given `barrier` parameter.
+    """Options for a well-scaled NLP, which is `wide` if each node has many unknowns.
 
+    A warm start begins at the given `barrier` parameter.
     With `sharp`, the barrier is driven far lower, so that it cannot hold a weakly priced control off its bound.
     """
     options: dict[str, Any] = {

@@ -81,11 +81,13 @@ class Layout:
 
     @cached_property
     def state_bounds(self) -> tuple[Array, Array]:
-        sizes = np.abs(self.guess.states.on(Steps(self.mesh.edges, np.array([0, 0.5, 1]))))
+        steps = Steps(self.mesh.edges, np.array([0, 0.5, 1]))
+        sizes = np.abs(self.guess.states.on(steps))
         largest = sizes.max(axis=1)
         margin = largest * np.where(sizes.min(axis=1) < 0.01 * largest, _STEEP_GUARD, _GUARD)
         # A bound close to an emptied compartment would put the barrier's own force into its costate.
-        margin += (1e-8 if self.is_rough else 1e-3) * self.interval_scales
+        clear = 1e-3 * np.minimum(self.sizes.states, 0.1 * _telling_sizes(self.guess, self.sizes, steps))
+        margin += 1e-8 * self.interval_scales if self.is_rough else clear
         margin = np.repeat(margin, len(self.scheme.support) - 1, axis=0)
         lower = np.where(self.problem.is_compartment, -np.vstack([margin[:1], margin]), -np.inf)
         upper = np.full_like(lower, np.inf)
@@ -130,10 +132,18 @@ class Layout:
         return _control_unknowns(self)
 
 
+def _telling_sizes(candidate: Candidate, sizes: Sizes, steps: Steps) -> Array:
+    """How much of each state is worth the whole cost: a few cases that will regrow matter, however few."""
+    return sizes.cost / (np.abs(candidate.costates.on(steps)).max(axis=1) + 1e-100)
+
+
 def local_sizes(problem: Problem, candidate: Candidate, sizes: Sizes, edges: Array, floor: float = 0.01) -> Array:
     """For compartments, the size on each interval, but at least `floor` of the greatest so far."""
-    largest = np.abs(candidate.states.on(Steps(edges, np.array([0, 0.5, 1])))).max(axis=1)
-    local = np.maximum(largest, np.maximum(floor * np.maximum.accumulate(largest), 1e-9 * sizes.states))
+    steps = Steps(edges, np.array([0, 0.5, 1]))
+    largest = np.abs(candidate.states.on(steps)).max(axis=1)
+    so_far = np.maximum.accumulate(largest)
+    least = np.where(so_far > 1e-10 * sizes.states, np.maximum(floor * so_far, 1e-7 * sizes.states), sizes.states)
+    local = np.maximum(largest, np.minimum(least, 10 * floor * _telling_sizes(candidate, sizes, steps)))
     return np.where(problem.is_compartment, local, sizes.states)
 
 
@@ -184,7 +194,9 @@ def _eased(layout: Layout, to_nodes: Any, owner: Array, lower: Array, upper: Arr
     with np.errstate(all="ignore"):
         wanted = to_nodes.T @ np.where(curvature > 0, controls - gradient / curvature, np.nan).ravel()
     free = (wanted > lower - 1e-5 * size) & (wanted < upper + 1e-5 * size) & (lower < upper) & ~problem.is_fixed[owner]
-    return lower - _EASED * size * free, upper + _EASED * size * free
+    # Only the bound on the side of doing nothing: beyond the other, a factor such as 1 - u turns negative.
+    idle = np.abs(lower) <= np.abs(upper)
+    return lower - _EASED * size * (free & idle), upper + _EASED * size * (free & ~idle)
 
 
 def _control_unknowns(layout: Layout) -> ControlUnknowns:

@@ -21,7 +21,7 @@ class Nlp:
     rows: Any
     gradient: ca.Function  # (z, p) -> f, ∇f
     jacobian: ca.Function  # (z, p) -> g, ∂g/∂z
-    hessian: ca.Function  # (z, p, weight of f, multipliers) -> the upper triangle
+    hessian: Any  # (z, p, weight of f, multipliers) -> the upper triangle; None if IPOPT is to approximate it
     lower: Array
     upper: Array
     row_lower: Array

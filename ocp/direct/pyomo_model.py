@@ -99,7 +99,7 @@ class PyomoModel:
 
     def _place_knots(self) -> None:
         mesh = self.layout.mesh
-        self.knots = self._variable("knots", mesh.knots, *mesh.knot_limits.T, mesh.span)
+        self.knots = self._variable("knots", mesh.knots, mesh.knot_limits[:, 0], mesh.knot_limits[:, 1], mesh.span)
         moves = [self.knots[index] - knot for index, knot in enumerate(mesh.knots.tolist())]
         self.edges = [
             edge + sum(share * move for share, move in zip(shares, moves, strict=True) if share)

@@ -1,6 +1,6 @@
 """The direct method: solve, estimate the error, refine, until the certificate passes."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
@@ -10,6 +10,8 @@ from ocp import progress
 from ocp.direct.casadi_backend import CasadiTranscription
 from ocp.direct.discrete import Discrete, to_candidate
 from ocp.direct.drivers import run_ipopt
+from ocp.direct.failures import unbounded_message, undefined_message
+from ocp.direct.guesses import first_guesses, shooting_guess
 from ocp.direct.ipopt import Answer, default_options
 from ocp.direct.layout import Layout
 from ocp.direct.nlp import Nlp
@@ -18,14 +20,10 @@ from ocp.direct.review import Review
 from ocp.direct.schemes import Scheme
 from ocp.errors import NumericalError
 from ocp.model.parts import Array
-from ocp.optimality.attempt import Attempt, Deadline, Start, constant_policy, first_end, simulated
+from ocp.optimality.attempt import Attempt, Deadline, Start, simulated
 from ocp.optimality.candidate import Candidate
 from ocp.optimality.certificate import certify
 from ocp.optimality.problem import Problem
-from ocp.optimality.sizes import measure
-from ocp.simulation.ode import undefined_term
-from ocp.simulation.piecewise import Piecewise
-from ocp.simulation.policy import Policy
 
 _MOST_ROUNDS = 36
 _MOST_STRICTNESS = 5000
@@ -50,48 +48,6 @@ class DirectSettings:
     ipopt: Mapping[str, Any] = field(default_factory=dict)
 
 
-def _merit(problem: Problem, guess: Candidate) -> tuple[float, float]:
-    """Rank guesses by how far they break the constraints, and then by cost."""
-    if not problem.rows and not problem.form.endpoints:
-        return 0.0, guess.cost
-    sizes, times = measure(problem, guess), guess.states.edges
-    controls = guess.policy.values(problem.timeline, times)
-    paths = problem.form.survey(
-        len(times), times, guess.states(times), problem.timeline.inputs(times), 0, 0, 0, controls
-    )[5]
-    final = (guess.final_state, guess.integrals, guess.peaks, problem.final_inputs(guess.end), 0)
-    ends = problem.form.terminal.once(guess.end, *final)[1]
-    ends = np.where(problem.form.is_equality, np.abs(ends), ends) / sizes.endpoints
-    breaches = np.append((paths.max(axis=0) - problem.peak_levels(guess.peaks)) / sizes.paths, ends)
-    return round(float(np.log1p(np.maximum(breaches, 0).sum())), 1), guess.cost
-
-
-def first_guesses(problem: Problem) -> Iterator[Candidate]:
-    """Runs under constant policies: the better of the baseline and mid-range first, then the extremes."""
-    guesses, failure = [], None
-    resting = Policy.baseline(problem.model, first_end(problem))
-    for group in (
-        [constant_policy(problem, 0.5), resting],
-        [constant_policy(problem, 0.95)],
-        [constant_policy(problem, 0.1)],
-    ):
-        found = []
-        for policy in group:
-            try:
-                found.append(simulated(problem, policy))
-            except NumericalError as error:
-                failure = failure or error
-        guesses += found
-        yield from sorted(found, key=lambda guess: _merit(problem, guess))
-    if not guesses:
-        # An unstable system blows up under any constant policy, though collocation may still hold it.
-        policy = constant_policy(problem, 0.5)
-        edges, form = policy.curve.edges, problem.form
-        still = Piecewise.constant(edges, problem.initial[None])
-        yield Candidate(policy, still, still, 1.0, np.ones(len(form.integral_terms)), np.ones(len(form.peak_terms)))
-        raise failure or NumericalError("no first guess could be made")
-
-
 class Refinement:
     """One run of the direct method from one guess."""
 
@@ -99,7 +55,7 @@ class Refinement:
         self.problem, self.settings, self.deadline, self.attempt = problem, settings, deadline, attempt
         self.planner = Planner(problem, settings.scheme)
         self.latest: Candidate | None = None
-        self._effort = 0
+        self._effort, self._may_shoot = 0, True
 
     def solve_layout(self, layout: Layout, barrier: float | None) -> Candidate | Answer:
         """The candidate of one NLP, or IPOPT's answer if it has none. `barrier` is that of a warm start."""
@@ -118,8 +74,10 @@ class Refinement:
         # Mehrotra's probing saves iterations on easy problems, and loses many on hard ones.
         quick = {"mu_oracle": "probing"} if self.problem.is_plain else {}
         tries = [(barrier, {"max_iter": 150, **quick})] * (barrier is not None) + [(None, {}), (None, careful)]
+        if layout.is_rough and self._may_shoot and self.problem.is_plain:  # shooting is the better second try
+            tries = [(barrier, {"max_iter": 40})]
         if self.problem.kinks:  # cycling at a kink does not end, whatever the options
-            tries = [(start, {"max_iter": 120}) for start, _ in tries[:-1]]
+            tries = [(start, {"max_iter": 120}) for start, _ in tries[:2] if start is barrier]
         for start, extra in tries:
             options = default_options(tol, start, sharp, self.problem.is_wide) | extra | dict(settings.ipopt)
             if self.deadline.seconds is not None:
@@ -147,9 +105,22 @@ class Refinement:
         with np.errstate(all="ignore"):
             candidate = to_candidate(layout, reached)
             if answer.ending == "unbounded" or candidate.cost < layout.guess.cost - 1e8 * layout.sizes.cost:
-                self.attempt.end("unbounded", _unbounded(self.problem, candidate, layout))
-            elif answer.ending in ("failed", "stalled") and (term := _undefined(self.problem, candidate, layout)):
+                self.attempt.end("unbounded", unbounded_message(self.problem, candidate, layout))
+            elif answer.ending in ("failed", "stalled") and (
+                term := undefined_message(self.problem, candidate, layout)
+            ):
                 self.attempt.end("failed", f"{term}. {answer.message}")
+
+    def _misleads(self, rough: Candidate | Answer) -> bool:
+        """Whether a first solution owes much of its cost to the errors of its mesh."""
+        if isinstance(rough, Answer):
+            return rough.ending in ("stalled", "failed")
+        if not self.problem.is_compartment.any():
+            return False
+        try:
+            return abs(simulated(self.problem, rough.policy).cost - rough.cost) > 0.03 * abs(rough.cost)
+        except NumericalError:
+            return True
 
     def check(self, candidate: Candidate) -> bool:
         try:
@@ -174,10 +145,23 @@ class Refinement:
         """Refine from `layout` until the certificate passes, or nothing more helps."""
         planner, strictness, recoveries, checked = self.planner, 1.0, 0, self.latest
         for _ in range(_MOST_ROUNDS):
-            hopeful = barrier is not None and strictness == 1 and planner.rounds < 5 and not recoveries
+            hopeful = (
+                barrier is not None
+                and not layout.is_rough
+                and strictness == 1
+                and planner.rounds < 5
+                and not recoveries
+            )
             if hopeful and self.problem.is_plain and not layout.scheme.shares_ends:
                 layout = replace(layout, eases_bounds=True)
             found = self.solve_layout(layout, barrier)
+            if layout.is_rough and self._may_shoot and self._misleads(found):
+                self._may_shoot = False
+                if better := shooting_guess(self.problem, layout.guess, self.deadline):
+                    layout, barrier = planner.first(better, fineness=1.5), 1e-5 if self.problem.is_plain else None
+                    continue
+                if isinstance(found, Answer) and self.problem.is_plain:
+                    continue
             if isinstance(found, Answer):
                 if found.ending == "infeasible" and planner.stage != "phases" and planner.ends.can_move(layout.mesh, 1):
                     layout, barrier = planner.with_other_end(layout, layout.guess, 1), None
@@ -216,30 +200,6 @@ def _is_too_large(layout: Layout) -> bool:
     problem, mesh = layout.problem, layout.mesh
     unknowns = mesh.count * layout.scheme.degree * (problem.state_count + problem.control_count)
     return unknowns > _MOST_UNKNOWNS or mesh.count * layout.scheme.degree > 4000 + 12 * len(mesh.anchors)
-
-
-def _unbounded(problem: Problem, candidate: Candidate, layout: Layout) -> str:
-    growth = np.abs(candidate.policy.curve.coefficients[:, 0]).max(axis=0) / layout.sizes.controls
-    runaway = [name for name, size in zip(problem.model.controls, growth, strict=True) if size > 1e3]
-    cause = f" as {', '.join(runaway)} grows" if runaway else ""
-    return (
-        f"the problem is unbounded: the objective improves without limit{cause}. "
-        "Give each control a min and a max, and check the sign of each term of the objective"
-    )
-
-
-def _undefined(problem: Problem, candidate: Candidate, layout: Layout) -> str | None:
-    """Name a term that is NaN where IPOPT stopped, or just beyond it."""
-    times = layout.nodes.times.ravel()
-    states, controls = candidate.states(times), candidate.policy.values(problem.timeline, times)
-    nudges = [(0, 0), *((a, b) for a in (-1e-6, 1e-6) for b in (-1e-6, 1e-6))]
-    for for_states, for_controls in nudges:
-        x = states + for_states * layout.sizes.states
-        u = np.clip(controls + for_controls * layout.sizes.controls, *problem.bounds(times))
-        values = np.hstack(problem.form.survey(len(times), times, x, problem.timeline.inputs(times), 0, 0, 0, u)[3:])
-        for index in np.flatnonzero(~np.isfinite(values).all(axis=1))[:1]:
-            return undefined_term(problem.model, times[index], x[index], u[index])
-    return None
 
 
 def solve_direct(problem: Problem, settings: DirectSettings, deadline: Deadline, start: Start | None = None) -> Attempt:

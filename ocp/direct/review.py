@@ -15,6 +15,7 @@ from ocp.simulation.piecewise import Piecewise, Steps, subdivide
 
 # A residual changes sign at every node, so only about this share of its magnitude builds up.
 _BUILD_UP = 0.2
+_COSTATE_WEIGHT = 0.2  # their error reaches the cost only through the controls
 
 
 class Review:
@@ -47,7 +48,19 @@ class Review:
         in_cost = self._integral(np.abs(samples.instants.costates * residual).sum(axis=1) + missed) / self.sizes.cost
         # At the edges the error is of the scheme's full order, far smaller than between them.
         allowed = 0.5 * self.tol ** min(1, (scheme.degree + 1) / (scheme.order + 1))
-        return np.nan_to_num(_BUILD_UP * np.maximum(in_states, in_cost) / allowed, nan=1e9)
+        return np.nan_to_num(
+            _BUILD_UP * np.maximum.reduce([in_states, in_cost, self._costate_error()]) / allowed, nan=1e9
+        )
+
+    def _costate_error(self) -> Array:
+        """Costates can have layers of their own, as before the end, where the states have none."""
+        samples, costates = self.samples, self.candidate.costates
+        if not self.problem.is_implied.all() or self.layout.scheme.shares_ends:  # they jump, or are of lower order
+            return np.zeros(self.count)
+        (slopes,) = self.problem.form.costate_slopes(*samples.instants.arguments(samples.controls))
+        residual = slopes - costates.derivative().on(samples.steps).reshape(slopes.shape)
+        size = max(np.abs(samples.instants.costates * self.sizes.states).max(), 1e-3 * self.sizes.cost)
+        return _COSTATE_WEIGHT * self._integral(np.abs(residual) * self.sizes.states).max(axis=1) / size
 
     def _running_cost(self) -> Piecewise:
         candidate, nodes = self.candidate, Steps(self.edges, self.layout.scheme.nodes)

@@ -109,7 +109,10 @@ class FixedPoint:
             if not np.isfinite(change):
                 return iterate, False
             self._record(iterate, change)
-            if change <= tolerance:
+            proposal = None if self.settings.relaxation else anderson.propose(point, residual, self.damping)
+            # Where the cost is flat, a small change can hide a long way to go; the accelerated step shows it.
+            far = proposal is not None and np.linalg.norm(proposal - point) > 4 * tolerance
+            if change <= (tolerance / 30 if far else tolerance):
                 return iterate, True
             if self.settings.relaxation is not None:
                 iterate = moved(point + self.settings.relaxation * residual)
@@ -120,11 +123,10 @@ class FixedPoint:
                     self.damping, best = self.damping / 2, np.inf
                 merits.append(iterate.merit)
                 noise = self._noise(iterate)
-                proposal = anderson.propose(point, residual, self.damping)
                 trial = None if proposal is None else moved(proposal)
                 if trial is None or not trial.merit <= max(merits) + noise:
                     anderson.forget()
-                    trial = self._backtrack(iterate, lambda share, p=point, r=residual: moved(p + share * r), noise)
+                    trial = self._backtrack(iterate, moved, point, residual, noise)
                 iterate = trial
             if self.attempt.iterations % 3 == 0 and self._is_unstable(iterate):
                 return iterate, False
@@ -135,11 +137,13 @@ class FixedPoint:
             return iterate.target.sizes.cost * 3 / len(iterate.grid.widths)
         return float(cost_errors(iterate).sum()) + 1e-13 * iterate.target.sizes.cost
 
-    def _backtrack(self, iterate: Iterate, step: Callable[[float], Iterate], noise: float) -> Iterate:
+    def _backtrack(
+        self, iterate: Iterate, moved: Callable[[Array], Iterate], point: Array, residual: Array, noise: float
+    ) -> Iterate:
         """Moving towards the law lowers the merit, if the step is short enough."""
         share = min(1.0, 2 * self.damping)
         while share > _SMALLEST_DAMPING:
-            trial = step(share)
+            trial = moved(point + share * residual)
             if trial.merit <= iterate.merit + noise:
                 self.damping = share
                 return trial

@@ -32,11 +32,11 @@ def _error_estimate(iterate: Iterate) -> float:
 
 def _regraded(iterate: Iterate) -> Iterate:
     """On steps that follow those of an adaptive integrator under roughly this policy."""
-    problem, coarse = iterate.target.problem, np.linspace(*iterate.grid.edges[[0, -1]], 9)
+    problem, coarse = iterate.target.problem, np.linspace(iterate.grid.edges[0], iterate.end, 9)
     policy = Policy(Piecewise.constant(coarse, iterate.policy.curve((coarse[:-1] + coarse[1:]) / 2)))
     edges = run_policy(problem.model, policy, 1e-7, least_steps=_FIRST_STEPS // 2).curve.edges
     return Iterate.following(
-        iterate.target, iterate.policy, at_least(distinct(edges, *edges[[0, -1]], 1e-6), _FIRST_STEPS)
+        iterate.target, iterate.policy, at_least(distinct(edges, problem.start, iterate.end, 1e-6), _FIRST_STEPS)
     )
 
 

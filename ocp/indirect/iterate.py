@@ -109,7 +109,7 @@ class Iterate:
         if target.penalty:
             value += ((self.prices**2 - target.prices**2) / (2 * target.springs)).sum()
         else:
-            value += target.prices @ self.unpriced.excess
+            value += float(target.prices @ self.unpriced.excess)
         if target.smoothing:
             value += (self.grid.quadrature * ((self.controls - self.centre) ** 2 @ target.stiffness)).sum() / 2
         return float(value) if np.isfinite(value) else np.inf

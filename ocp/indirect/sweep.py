@@ -82,7 +82,7 @@ def _smooth_controls(iterate: Iterate, fixed_point: FixedPoint) -> None:
     settings = fixed_point.settings
     for strictness in (1, 10, 100, 1000):
         tol = settings.tol / strictness
-        closeness = 0.05 * np.sqrt(settings.tol) / strictness * (0.1 if iterate.target.penalty else 1)
+        closeness = 0.02 * np.sqrt(settings.tol) / strictness * (0.1 if iterate.target.penalty else 1)
         iterate = _refined(iterate, fixed_point, tol, closeness)
         if check(iterate, settings.tol, fixed_point.attempt) or (settings.mesh is not None and strictness > 1):
             return

@@ -1,14 +1,14 @@
 """The parts of a model, as every later stage sees them."""
 
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ocp.model.expression import Call, Expr, Number, difference, totals_in
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]  # of numbers, indices or flags
 
 
 @dataclass(frozen=True, kw_only=True)

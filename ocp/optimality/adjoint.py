@@ -32,7 +32,8 @@ def integrate_costates(problem: Problem, candidate: Candidate, sizes: Sizes, rto
 
     def floor(values: Array) -> Array:
         return np.broadcast_to(
-            np.minimum(values.max(axis=0), sizes.cost / sizes.states) + 1e-3 * sizes.cost / sizes.states, values.shape
+            np.minimum(np.abs(values).max(axis=0), sizes.cost / sizes.states) + 1e-3 * sizes.cost / sizes.states,
+            values.shape,
         )
 
     edges = at_least(distinct(np.concatenate(known), problem.start, candidate.end), 64)

@@ -183,6 +183,10 @@ class Formulation:
         return -ca.gradient(self.lagrangian, self.symbols.x)
 
     @cached_property
+    def costate_slopes(self) -> Kernel:
+        return Kernel(self.point, [self.costate_slope])
+
+    @cached_property
     def adjoint(self) -> Ode:
         s = self.symbols
         return Ode(

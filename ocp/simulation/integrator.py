@@ -73,7 +73,7 @@ class Integration:
     start: Array
     signal: Callable[[Array, Array], Array]  # (times, inside) -> v
     inputs: Callable[[Array], Array]  # times -> q
-    floor: Callable[[Array], Array]  # |y| on the grid -> the size below which errors count as absolute
+    floor: Callable[[Array], Array]  # y on the grid -> the size below which errors count as absolute
     rtol: float
     backward: bool = False
     jumps: tuple[Array, Array] | None = None  # some of the edges, and what is added to y on passing each
@@ -101,7 +101,7 @@ class Integration:
             values, errors, first, last = self.ode.steps(
                 self.start, count, times[:-1], np.diff(times), signals, self.inputs(inside[order, 0]), jumps
             )
-            parts, sound = self._parts(np.abs(values), np.abs(errors))
+            parts, sound = self._parts(values, np.abs(errors))
             if parts is None:
                 before, after = (values[:-1] + jumps)[order], values[1:][order]
                 if self.backward:
@@ -119,14 +119,15 @@ class Integration:
             edges = np.unique(subdivide(edges, parts[order]))
         return None
 
-    def _parts(self, sizes: Array, errors: Array) -> tuple[Array | None, int]:
+    def _parts(self, values: Array, errors: Array) -> tuple[Array | None, int]:
         """Into how many parts to split each step (`None` if all are accurate), and the first step that went wild."""
+        sizes = np.abs(values)
         local = np.maximum(sizes[:-1], sizes[1:])
         # What follows an unstable step is noise, and must not set the scale of the rest.
         wild = ~(errors <= 0.1 * sizes[:-1].max(axis=1, keepdims=True) + 0.1 * local).all(axis=1)
         wild |= ~np.isfinite(local).all(axis=1)
         sound = int(np.argmax(wild)) if wild.any() else len(errors)
-        scale = local[:sound] + self.floor(sizes[: sound + 1])[1:] + 1e-280
+        scale = local[:sound] + self.floor(values[: sound + 1])[1:] + 1e-280
         ratio = (errors[:sound] / scale).max(axis=1) / self.rtol
         if sound == len(errors) and ratio.max() <= 1:
             return None, sound

@@ -29,11 +29,14 @@ def run_policy(model: Model, policy: Policy | None = None, rtol: float = 1e-9, l
     timeline, count = timeline_of(model), len(model.states)
     edges = distinct(np.concatenate([policy.curve.edges, timeline.edges]), model.time.start, policy.end)
 
-    def floor(sizes: Array) -> Array:
+    def floor(values: Array) -> Array:
+        sizes = np.abs(values)
         # Small compartments keep their relative accuracy, because one case can grow into millions.
         largest = sizes.max(axis=0)
         noise = 1e-7 * largest[:count].max()
-        floors = 1e-4 * np.maximum.accumulate(sizes) + noise
+        before, after = np.maximum.accumulate(sizes), np.maximum.accumulate(sizes[::-1])[::-1]
+        in_trough = (np.minimum(before, after) > 1e3 * sizes) & (values >= 0).all(axis=0) & (sizes > 1e-100)
+        floors = np.where(in_trough, 0, 1e-4 * before + noise)
         floors[:, count:] = 0.1 * largest[count:] + min(noise, 1e-7)
         return floors
 

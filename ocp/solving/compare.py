@@ -1,6 +1,6 @@
 """`ocp.compare`: solve by independent methods, each from its own cold start, and say whether they agree."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.util import find_spec
 from typing import Any, Self
@@ -36,10 +36,11 @@ def differences(reference: Solution, other: Solution) -> dict[str, Any]:
     steps = Steps(at_least(edges, 200), _GAUSS)
     weights = np.repeat(steps.widths, 2) / (2 * steps.widths.sum())
 
-    def apart(first: Any, second: Any, size: Any) -> Any:
+    def apart(pair: Iterable[Any], size: Any) -> Any:
+        first, second = pair
         return np.abs((first - second) / size).reshape(len(weights), np.shape(first)[-1])
 
-    controls = apart(*(run.policy.values(problem.timeline, steps.times, steps.inside) for run in runs), sizes.controls)
+    controls = apart((run.policy.values(problem.timeline, steps.times, steps.inside) for run in runs), sizes.controls)
     costates = [s.claimed.costates.on(steps) * sizes.states for s in (reference, other)]
     # A switch that moves by a little differs by the whole range for a moment, so linear controls go by the mean.
     by_control = np.where(problem.is_linear, weights @ controls, np.sqrt(weights @ controls**2))
@@ -52,8 +53,8 @@ def differences(reference: Solution, other: Solution) -> dict[str, Any]:
     found = {
         "objective": abs(np.diff([run.objective or 0.0 for run in runs])[0]) / sizes.cost,
         "controls": by_control.max(initial=0),
-        "states": apart(*(run.states.on(steps) for run in runs), sizes.states).max(),
-        "costates": np.sqrt(weights @ apart(*costates, max(np.abs(costates[0]).max(), 1e-3 * sizes.cost)) ** 2).max(),
+        "states": apart((run.states.on(steps) for run in runs), sizes.states).max(),
+        "costates": np.sqrt(weights @ apart(costates, max(np.abs(costates[0]).max(), 1e-3 * sizes.cost)) ** 2).max(),
         "end_time": abs(ends[0] - ends[1]) / (ends[0] - problem.start),
     }
     tol = max(s.certificate.tol if s.certificate else DEFAULT_TOL[s.method] for s in (reference, other))
@@ -181,10 +182,13 @@ def compare(
     for name in chosen or [""]:
         if name not in METHODS:
             raise InputError(f"unknown method '{name}'", suggest(name, [*METHODS, *_ALIASES], "methods"))
-    solutions, skipped = {}, {}
+    solutions: dict[str, Solution] = {}
+    skipped: dict[str, str] = {}
     for number, name in enumerate(sorted(chosen, key=list(METHODS).index)):
         progress.report(f"solving by {name}", number, len(chosen))
-        settings = METHODS[name] | {"tol": max(tol or 0, DEFAULT_TOL[name]) if name == "gauss-seidel" else tol}
+        settings: dict[str, Any] = METHODS[name] | {
+            "tol": max(tol or 0, DEFAULT_TOL[name]) if name == "gauss-seidel" else tol
+        }
         if name == "pyomo" and not find_spec("cyipopt"):
             settings["solver"] = "ipopt"
         solution = solve(model, **settings, time_limit=time_limit, raise_on_failure=False)

@@ -107,7 +107,7 @@ def settle(model: Model, given: Mapping[str, Any]) -> Options:
     limit = settings["time_limit"]
     return Options(
         method,
-        _within(settings["tol"], 1e-12, 0.1, DEFAULT_TOL[method]),
+        _within(settings["tol"], 1e-10, 0.1, DEFAULT_TOL[method]),
         _mesh(settings["mesh"], model, _MOST_INTERVALS[method]),
         _within(limit, 1e-3, 1e9) if limit.given else None,
         settings["starts"].integer(1, 1, 1000),

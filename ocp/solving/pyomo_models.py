@@ -12,10 +12,11 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo.common.collections import ComponentMap
 
+from ocp.direct.guesses import first_guesses
 from ocp.direct.planner import Planner
 from ocp.direct.pyomo_backend import PyomoTranscription, changed_parameters, nl_text
 from ocp.direct.pyomo_model import PyomoModel
-from ocp.direct.refinement import Refinement, first_guesses
+from ocp.direct.refinement import Refinement
 from ocp.direct.schemes import scheme_named
 from ocp.errors import InputError
 from ocp.files.output import OutputFolder
@@ -59,9 +60,9 @@ def to_pyomo(model: ModelSource, intervals: int | None = None, degree: int = 4) 
     guess = verdict.candidate if verdict else next(first_guesses(problem))
     ends = np.array([problem.start, guess.end])
     if intervals:
-        edges = np.linspace(*ends, intervals + 1)
+        edges = np.linspace(problem.start, guess.end, intervals + 1)
     else:
-        known = subdivide(distinct(guess.states.edges, *ends, 1e-4), 2) if verdict else ends
+        known = subdivide(distinct(guess.states.edges, problem.start, guess.end, 1e-4), 2) if verdict else ends
         edges = at_least(known, _LEAST_INTERVALS * (3 if problem.is_linear.any() else 1))
     layout = Planner(problem, scheme_named("radau", degree)).fixed(guess, edges)
     edges = layout.mesh.edges

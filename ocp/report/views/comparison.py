@@ -55,6 +55,8 @@ def _results(comparison: Comparison) -> list[Block]:
 
 def _checks(comparison: Comparison) -> list[Block]:
     blocks: list[Block] = []
+    keys: tuple[str, ...]
+    header: tuple[str, ...]
     if comparison.differences:
         keys = ("objective", "controls", "states", "costates", "switching_times")
         rows = [
