@@ -159,7 +159,7 @@ def _add_reproduction(derivation: Derivation) -> None:
 
 def _fill(derivation: Derivation) -> None:
     model = derivation.model
-    if model.objective is not None and (model.controls or model.time.is_free):
+    if model.objective is not None and model.controls:
         _add_pontryagin(derivation)
     _add_reproduction(derivation)
 

@@ -157,7 +157,7 @@ class CasadiTranscription:
         rows = position[intervals, points, None] + np.arange(problem.state_count)
         states = (rows, self._support[intervals, np.searchsorted(layout.scheme.support, fractions[points])], 1.0)
         nodal = layout.controls.to_nodes.tocoo()
-        node, control = np.divmod(nodal.row, max(problem.control_count, 1))
+        node, control = np.divmod(nodal.row, problem.control_count)
         interval, node = np.divmod(node, layout.scheme.degree)
         shares = np.round(lagrange(layout.scheme.nodes, fractions), 12).T[node] * used[interval]
         rows = position[interval] + problem.state_count + control[:, None]

@@ -113,7 +113,7 @@ def shooting_guess(problem: Problem, guess: Candidate, deadline: Deadline) -> Ca
     pieces = at_least(problem.breakpoints(guess.end), _SHOOTING_PIECES)
     count = np.bincount(np.searchsorted(pieces[1:-1], guess.states.edges[1:]), minlength=len(pieces) - 1)
     steps = subdivide(pieces, np.maximum(2 * count, 6))
-    if problem.form.peak_terms or not problem.control_count or len(steps) > _MOST_SHOOTING_STEPS:
+    if problem.form.peak_terms or len(steps) > _MOST_SHOOTING_STEPS:
         return None
     options = {
         "print_level": 0,

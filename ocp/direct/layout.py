@@ -253,6 +253,10 @@ def _control_unknowns(layout: Layout) -> ControlUnknowns:
     shape = (mesh.count * degree * problem.control_count, total)
     to_nodes = sparse.csr_array((values, (rows.astype(int), numbers.astype(int))), shape)
     (owner, guess, lower, upper), limits = np.hstack(columns), np.hstack(steps)
+    if layout.is_rough:
+        # From a perfectly symmetric start, Newton's method would stay on a saddle point.
+        nudges = np.random.default_rng(0).uniform(0, 0.01, len(guess)) * layout.sizes.controls[owner.astype(int)]
+        guess = np.clip(guess + nudges, lower, upper)
     if layout.eases_bounds:
         lower, upper = _eased(layout, to_nodes, owner.astype(int), lower, upper)
     return ControlUnknowns(

@@ -181,6 +181,8 @@ class Refinement:
                 checked = found
                 if self.check(found):
                     return
+                if self.attempt.ending == "failed":
+                    break
                 strictness *= 4 if accurate else 1
             if self.deadline.passed:
                 self.attempt.end("out of time", self.deadline.message)

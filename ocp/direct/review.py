@@ -11,7 +11,7 @@ from ocp.optimality.candidate import Candidate
 from ocp.optimality.gap import pointwise_gap, tied_gap
 from ocp.optimality.samples import Samples
 from ocp.optimality.sizes import measure
-from ocp.simulation.piecewise import Piecewise, Steps, subdivide
+from ocp.simulation.piecewise import Piecewise, Steps, subdivide, summit
 
 # A residual changes sign at every node, so only about this share of its magnitude builds up.
 _BUILD_UP = 0.2
@@ -86,17 +86,25 @@ class Review:
         return np.maximum(_shared(gap, 0.3 * self.tol), _shared(squares, 0.1 * self.tol))
 
     @cached_property
+    def _summits(self) -> tuple[Array, Array]:
+        """[interval, slice, row]: when each path row is highest, between the samples too, and how high."""
+        samples, equality = self.samples, [row.is_equality for row in self.problem.rows]
+        excess = np.where(equality, np.abs(samples.excess), samples.excess)
+        vertex, heights = summit(excess[0::3], excess[1::3], excess[2::3])
+        times = samples.edges[:-1, None] + vertex * samples.steps.widths[:, None]
+        shape = (self.count, self._slices, len(equality))
+        return times.reshape(shape), np.where(self.problem.is_implied, 0, np.nan_to_num(heights)).reshape(shape)
+
+    @cached_property
     def _breaches(self) -> Array:
-        equality = [row.is_equality for row in self.problem.rows]
-        excess = np.where(equality, np.abs(self.samples.excess), self.samples.excess)
-        return self.by_interval(np.nan_to_num(excess[:, ~self.problem.is_implied]).max(axis=1, initial=0))
+        return self._summits[1].max(axis=(1, 2), initial=0)
 
     @cached_property
     def breach_ratio(self) -> Array:
         """From the breach of path rows between the nodes, weighted more where they are dear."""
         prices = np.abs(self.candidate.multipliers.path_totals(len(self.problem.rows)))
         dearness = (prices * self.sizes.paths).max(initial=0) / self.sizes.cost
-        breach = self._breaches.max(axis=1) * np.clip(dearness, 0.3, 3) / self.tol
+        breach = self._breaches * np.clip(dearness, 0.3, 3) / self.tol
         if not self.problem.rows:
             return breach
         # A price where the row has slack shows a junction inside the interval.
@@ -106,14 +114,12 @@ class Review:
 
     @property
     def breach_times(self) -> Array:
-        """Where a path row is broken most, in each stretch of intervals that break it."""
-        ratio = np.pad(self._breaches.max(axis=1) / self.tol, 1)
+        """The touch points of rows on states: where one is broken far more than in the intervals beside."""
+        on_states = np.array([not row.controls for row in self.problem.rows], bool)
+        times, heights = (values[:, :, on_states].reshape(self.count, -1) for values in self._summits)
+        ratio = np.pad(heights.max(axis=1, initial=0) / self.tol, 1)
         worst = np.flatnonzero((ratio[1:-1] > 1) & (ratio[1:-1] > 4 * np.maximum(ratio[:-2], ratio[2:])))
-        # That finds the touch points of rows on states; where a row on controls is broken, a junction is near.
-        on_states = [not row.controls for row in self.problem.rows]
-        culprit = self.by_interval(self.samples.excess)[worst].max(axis=1)
-        worst = worst[np.array(on_states, bool)[culprit.argmax(axis=1)]] if len(worst) else worst
-        return self.by_interval(self.samples.times)[worst, self._breaches[worst].argmax(axis=1)]
+        return np.array([times[interval, heights[interval].argmax()] for interval in worst])
 
     @property
     def worst(self) -> float:

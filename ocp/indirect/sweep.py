@@ -29,9 +29,11 @@ _SMOOTHINGS = (1.0, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001)
 def first_guess(problem: Problem, start: Start | None) -> Candidate:
     if start is not None:
         return start.guess
+    # Off centre, and unlike for each control: a perfectly symmetric start could stay on a saddle point.
+    offsets = 0.03 * np.sin(1.0 + np.arange(problem.control_count))
     for share in (0.5, 0.1, 0.9):
         with suppress(NumericalError):
-            return simulated(problem, constant_policy(problem, share))
+            return simulated(problem, constant_policy(problem, share + offsets))
     return simulated(problem, Policy.baseline(problem.model, first_end(problem)))
 
 

@@ -96,7 +96,7 @@ def first_end(problem: Problem) -> float:
     return (problem.model.time.earliest_end + problem.model.time.end) / 2
 
 
-def constant_policy(problem: Problem, fraction: float, end: float | None = None) -> Policy:
+def constant_policy(problem: Problem, fraction: Array | float, end: float | None = None) -> Policy:
     edges = [problem.start, first_end(problem) if end is None else end]
     return Policy(Piecewise.constant(edges, [control_levels(problem, fraction)]))
 

@@ -30,7 +30,7 @@ class Problem:
                 'Add [objective] with minimize = "integral(...)", or use simulate or analyze.',
                 place,
             )
-        if not model.controls and not model.time.is_free:
+        if not model.controls:
             raise InputError(
                 f"{model.name} has no controls, so there is nothing to choose",
                 "Add [controls] with, for example, u = { min = 0, max = 1 }.",

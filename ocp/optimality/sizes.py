@@ -54,7 +54,7 @@ def measure(problem: Problem, candidate: Candidate) -> Sizes:
     controls = candidate.policy.values(problem.timeline, steps.times, steps.inside).reshape(len(times), -1)
     largest = np.abs(states).max(axis=0)
     # A state that this candidate never moves from zero borrows the size of the others.
-    state_sizes = _positive(np.where(largest > 1e-14 * largest.max(), largest, largest.max()))
+    state_sizes = _positive(np.where((problem.initial != 0) | (largest > 1e-9 * largest.max()), largest, largest.max()))
     span, used = problem.highest - problem.lowest, np.abs(controls).max(axis=0)
     # Bounds far wider than what is used say nothing about a control's size, unless it is not used at all.
     bounded = np.where(used > 1e-7 * span, np.clip(100 * used, 1e-3 * span, span), span)

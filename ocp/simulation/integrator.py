@@ -124,7 +124,7 @@ class Integration:
         sizes = np.abs(values)
         local = np.maximum(sizes[:-1], sizes[1:])
         # What follows an unstable step is noise, and must not set the scale of the rest.
-        wild = ~(errors <= 0.1 * sizes[:-1].max(axis=1, keepdims=True) + 0.1 * local).all(axis=1)
+        wild = ~(errors.max(axis=1) <= 0.1 * local.max(axis=1))
         wild |= ~np.isfinite(local).all(axis=1)
         sound = int(np.argmax(wild)) if wild.any() else len(errors)
         scale = local[:sound] + self.floor(values[: sound + 1])[1:] + 1e-280

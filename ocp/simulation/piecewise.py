@@ -120,3 +120,11 @@ class Piecewise:
         if coefficients.ndim != 3 or edges.shape != (len(coefficients) + 1,) or not np.all(np.diff(edges) > 0):
             raise ValueError("the pieces of a curve do not match its edges")
         return cls(edges, coefficients)
+
+
+def summit(left: Array, middle: Array, right: Array) -> tuple[Array, Array]:
+    """Where from 0 to 1 the parabola through three evenly spaced values is highest, and its height there."""
+    with np.errstate(all="ignore"):
+        bend, tilt = 2 * (left + right - 2 * middle), 4 * middle - 3 * left - right
+        vertex = np.clip(np.where(bend < 0, -tilt / (2 * bend), right > left), 0, 1)
+        return vertex, left + vertex * (tilt + vertex * bend)

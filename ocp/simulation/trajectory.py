@@ -14,7 +14,7 @@ from ocp.model.expression import TIME, Call, Expr, evaluate, totals_in
 from ocp.model.model import Model
 from ocp.model.parts import Array
 from ocp.model.timeline import Timeline, distinct, timeline_of
-from ocp.simulation.piecewise import Piecewise, Steps
+from ocp.simulation.piecewise import Piecewise, Steps, summit
 from ocp.simulation.policy import Policy
 
 if TYPE_CHECKING:
@@ -85,11 +85,8 @@ class Trajectory:
         """The largest value of `expr`, between the integrator's steps too, and its time."""
         steps, scope = self._samples
         with np.errstate(all="ignore"):
-            left, middle, right = np.broadcast_to(evaluate(expr, scope), steps.times.shape).T
-            # A parabola through each step's three samples says where to look closely.
-            bend, tilt = 2 * (left + right - 2 * middle), 4 * middle - 3 * left - right
-            vertex = np.clip(np.where(bend < 0, -tilt / (2 * bend), right > left), 0, 1)
-            best = np.argsort(left + vertex * (tilt + vertex * bend))[-4:]
+            vertex, heights = summit(*np.broadcast_to(evaluate(expr, scope), steps.times.shape).T)
+        best = np.argsort(heights)[-4:]
         fractions = np.column_stack([vertex[best], np.tile(np.linspace(0, 1, 33), (len(best), 1))])
         times = steps.edges[best, None] + steps.widths[best, None] * fractions
         values = self.along(expr, times, steps.inside[best])

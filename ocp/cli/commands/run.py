@@ -5,8 +5,8 @@ from pathlib import Path
 from ocp.cli.common import Outcome, add_output, add_set, assignments
 
 
-def add_workers(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--jobs", type=int, metavar="N", help="use N cores of this machine (default: all)")
+def add_workers(parser: argparse.ArgumentParser, default: str = "all") -> None:
+    parser.add_argument("--jobs", type=int, metavar="N", help=f"use N cores of this machine (default: {default})")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask cluster with this scheduler")
 
 

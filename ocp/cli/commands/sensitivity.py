@@ -1,7 +1,9 @@
 import argparse
 from collections.abc import Sequence
+from contextlib import ExitStack
 from typing import Any
 
+from ocp.cli.commands.run import add_workers
 from ocp.cli.common import Outcome, add_output, add_set, assignments
 from ocp.errors import InputError, Place
 
@@ -32,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--sobol-samples", type=int, metavar="N", help="Sobol base samples (default: as --samples, up to a power of 2)")
     add("--seed", type=int, metavar="K", help="seed of the samples (default 0)")
     add("--rtol", type=float, metavar="TOL", help="error allowed in each integration step (default 1e-6)")
+    add_workers(parser, default="1")
     add_set(parser)
     add_output(parser)
 
@@ -41,5 +44,11 @@ def run(args: argparse.Namespace) -> Outcome:
 
     settings = {name: getattr(args, name) for name in ("spread", "samples", "sobol_samples", "seed", "rtol")}
     ranges, values = ranges_from(args.range, "--range"), assignments(args.set)
-    result = sensitivity(args.source, ranges, args.output, methods=args.method, values=values, **settings)
+    with ExitStack() as stack:
+        if args.jobs is not None or args.scheduler is not None:
+            from ocp.studies.batches import BatchMapper
+            from ocp.studies.executors import open_executor
+
+            settings["mapper"] = BatchMapper(stack.enter_context(open_executor(args.jobs, args.scheduler)))
+        result = sensitivity(args.source, ranges, args.output, methods=args.method, values=values, **settings)
     return Outcome(result, result.ok)
