@@ -44,8 +44,11 @@ def first_guesses(problem: Problem) -> Iterator[Candidate]:
     """Runs under constant policies: the better of the baseline and mid-range first, then the extremes."""
     guesses, failure = [], None
     resting = Policy.baseline(problem.model, first_end(problem))
+    usual, horizon = [constant_policy(problem, 0.5), resting], problem.model.time
+    if horizon.is_free:
+        usual.append(constant_policy(problem, 0.5, horizon.earliest_end + 0.1 * (horizon.end - horizon.earliest_end)))
     for group in (
-        [constant_policy(problem, 0.5), resting],
+        usual,
         [constant_policy(problem, 0.95)],
         [constant_policy(problem, 0.1)],
     ):

@@ -78,12 +78,11 @@ class Planner:
             nearest = allowed[np.abs(allowed[:, None] - junctions).argmin(axis=0)]
             self.phases = self.phases.moved(np.insert(ends, 1, junctions), np.insert(ends, 1, nearest))
             anchors = distinct(np.append(anchors, self.phases.junctions), *ends)
-            # A short interval after a boundary arc keeps its end from slipping forward between the nodes.
-            exits = [
-                phase.end + 2e-4 * span for phase in self.phases.on_rows if not self.problem.rows[phase.law].controls
-            ]
+            # A short interval on each side of a boundary arc keeps a breach from hiding between the nodes there.
+            on_states = [phase for phase in self.phases.on_rows if not self.problem.rows[phase.law].controls]
+            beside = [time for phase in on_states for time in (phase.start - 5e-4 * span, phase.end + 2e-4 * span)]
             # The junctions of other controls stay where they are, instead of stretching with the knots.
-            anchors, wanted = with_points(anchors, wanted, 1e-3 * span), np.append(exits, wanted)
+            anchors, wanted = with_points(anchors, wanted, 1e-3 * span), np.append(beside, wanted)
         required = with_points(anchors, wanted, 1e-5 * span)
         place = equidistribute if self.rounds <= _REGRADING_ROUNDS else split_keeping
         return self._layout(guess, sizes, place(edges, parts, required), anchors)

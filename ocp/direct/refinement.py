@@ -74,8 +74,8 @@ class Refinement:
         # Mehrotra's probing saves iterations on easy problems, and loses many on hard ones.
         quick = {"mu_oracle": "probing"} if self.problem.is_plain else {}
         tries = [(barrier, {"max_iter": 150, **quick})] * (barrier is not None) + [(None, {}), (None, careful)]
-        if layout.is_rough and self._may_shoot and self.problem.is_plain:  # shooting is the better second try
-            tries = [(barrier, {"max_iter": 40})]
+        if layout.is_rough and self._may_shoot:  # shooting is the better second try
+            tries = [(barrier, {"max_iter": 40 if self.problem.is_plain else 150})]
         if self.problem.kinks:  # cycling at a kink does not end, whatever the options
             tries = [(start, {"max_iter": 120}) for start, _ in tries[:2] if start is barrier]
         for start, extra in tries:
@@ -160,7 +160,7 @@ class Refinement:
                 if better := shooting_guess(self.problem, layout.guess, self.deadline):
                     layout, barrier = planner.first(better, fineness=1.5), 1e-5 if self.problem.is_plain else None
                     continue
-                if isinstance(found, Answer) and self.problem.is_plain:
+                if isinstance(found, Answer):
                     continue
             if isinstance(found, Answer):
                 if found.ending == "infeasible" and planner.stage != "phases" and planner.ends.can_move(layout.mesh, 1):

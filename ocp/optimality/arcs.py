@@ -152,6 +152,11 @@ def control_arcs(samples: Samples, index: int, active: list[list[Span]]) -> list
         sliver = arc.end - arc.start < 2e-3 * samples.span
         if sliver and {free, "boundary"} <= beside and arc.kind in (free, "boundary"):
             arcs[position] = Arc("boundary" if arc.kind == free else free, arc.start, arc.end)
+    # Nor does a smooth control leave its bound for just an instant.
+    for position, (before, arc, after) in enumerate(zip(arcs, arcs[1:], arcs[2:], strict=False), 1):
+        blip = before.kind == after.kind in ("lower", "upper") and arc.end - arc.start < 1e-4 * samples.span
+        if blip and not problem.is_linear[index]:
+            arcs[position] = Arc(before.kind, arc.start, arc.end)
     return merged(arcs, 0)
 
 
