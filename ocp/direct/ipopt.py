@@ -75,7 +75,7 @@ def default_options(tol: float, barrier: float | None, sharp: bool, wide: bool) 
         "nlp_scaling_method": "none",
         "bound_relax_factor": 1e-10,
         "diverging_iterates_tol": 1e16,
-        "mu_min": tol / 10,
+        "mu_min": tol / (10 if barrier is None else 300),
         "mu_strategy": "adaptive",
         # The NLP is banded but for a few rows. QAMD orders a narrow band fastest, and METIS a wide one best.
         "mumps_pivot_order": 5 if wide else 6,
@@ -87,7 +87,8 @@ def default_options(tol: float, barrier: float | None, sharp: bool, wide: bool) 
     if sharp:
         options |= {"compl_inf_tol": tol / 1000, "mu_min": tol / 1e5}
     if barrier is None:
-        return options | {"mu_init": 1e-3}
+        # A bound's multiplier is about as large as its node's share of the horizon.
+        return options | {"mu_init": 1e-3, "bound_mult_init_val": 1e-3}
     pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
     return (
         options

@@ -86,25 +86,25 @@ def assemble(linear: Any, blocks: Sequence[Block], **vectors: Array) -> Nlp:
     z, p = ca.MX.sym("z", linear.shape[1]), ca.MX.sym("p", 0)
     weight, multipliers = ca.MX.sym("weight"), ca.MX.sym("multipliers", linear.shape[0])
     jacobian = ca.MX(_constant(linear))
-    objective, rows = ca.MX(0), jacobian @ z
+    objective, rows = ca.MX(0), ca.mtimes(jacobian, z)
     gradient, hessian = ca.MX(z.numel(), 1), ca.MX(z.numel(), z.numel())
     for block in blocks:
         function, count = block.function, len(block.data)
         gather, scatter = _constant(block.gather), _constant(block.scatter)
         spread, collect = ca.MX(gather.T), ca.MX(scatter.T)
         gather, scatter, costs = ca.MX(gather), ca.MX(scatter), ca.MX(_dense(block.costs))
-        points = ca.reshape(gather @ z + _dense(block.offset), function.width, count)
+        points = ca.reshape(ca.mtimes(gather, z) + _dense(block.offset), function.width, count)
         same = (block.data == block.data[0]).all()
         data = ca.MX(_dense(block.data[0]) if same else ca.reshape(_dense(block.data), -1, count))
         outputs = ca.vec(function.value.map(count)(points, data))
         first, slopes, second = function.derivatives
         if block.costs.any():
             objective += ca.dot(costs, outputs)
-            gradient += spread @ ca.vec(first.map(count)(points, data, ca.reshape(costs, -1, count)))
-        rows += scatter @ outputs
-        jacobian += scatter @ (_block_diagonal(slopes, count, points, data) @ gather)
-        weights = ca.reshape(weight * costs + collect @ multipliers, -1, count)
-        hessian += spread @ (_block_diagonal(second, count, points, data, weights) @ gather)
+            gradient += ca.mtimes(spread, ca.vec(first.map(count)(points, data, ca.reshape(costs, -1, count))))
+        rows += ca.mtimes(scatter, outputs)
+        jacobian += ca.mtimes(scatter, ca.mtimes(_block_diagonal(slopes, count, points, data), gather))
+        weights = ca.reshape(weight * costs + ca.mtimes(collect, multipliers), -1, count)
+        hessian += ca.mtimes(spread, ca.mtimes(_block_diagonal(second, count, points, data, weights), gather))
     return Nlp(
         z,
         objective,

@@ -35,6 +35,13 @@ _MERGED = 1e-4  # of the horizon: knots that the NLP pushes this close together 
 _NONE = np.empty(0)
 
 
+def _without_slivers(edges: Array) -> Array:
+    """Parts that keep a mesh as it is, but for intervals far shorter than their neighbours, left by old junctions."""
+    widths = np.diff(edges)
+    around = np.pad(widths, 1, mode="reflect") if len(widths) > 1 else np.tile(widths, 3)
+    return np.minimum(1, 4 * widths / (around[:-2] + around[2:]))
+
+
 class Planner:
     def __init__(self, problem: Problem, scheme: Scheme) -> None:
         self.problem, self.scheme = problem, scheme
@@ -61,7 +68,7 @@ class Planner:
         if self.stage == "survey":
             return self.first(guess)
         edges, bends = guess.states.edges, np.array([arc.start for found in arcs for arc in found[1:]])
-        return self.layout(guess, measure(self.problem, guess), edges, np.ones(len(edges) - 1), bends)
+        return self.layout(guess, measure(self.problem, guess), edges, _without_slivers(edges), bends)
 
     def fixed(self, guess: Candidate, edges: Array) -> Layout:
         """The user's own mesh, with the breakpoints added."""
@@ -157,9 +164,7 @@ class Planner:
         # The first meshes may be finer than needed in places; later ones only grow, so that refinement ends.
         least: Array | float = 1
         if self.rounds <= _REGRADING_ROUNDS and strictness == 1 and self.stage in ("smooth", "phases"):
-            least = np.where(
-                np.diff(review.edges) < 1e-3 * review.samples.span, 0.1, 0.6 if self.stage == "smooth" else 1
-            )
+            least = _without_slivers(review.edges) * (0.6 if self.stage == "smooth" else 1)
         return np.clip(parts, least, 3 if self.stage == "free" else _MOST_PARTS), np.concatenate(
             [bends, review.breach_times]
         )

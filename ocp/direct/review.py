@@ -77,13 +77,26 @@ class Review:
         return np.nan_to_num(gap + tied_gap(self.samples)).reshape(self.count, -1).sum(axis=1), best
 
     @cached_property
-    def control_ratio(self) -> Array:
-        """From the Pontryagin gap, and from the distance of smooth controls to the minimiser of H."""
+    def _control_errors(self) -> Array:
+        """The Pontryagin gap, and the distance of smooth controls to the minimiser of H, as shares of their budgets."""
         gap, best = self._gap
         smooth = ~self.problem.is_linear & ~self.problem.is_tied
         distance = (((best - self.samples.controls) / self.sizes.controls)[:, smooth] ** 2).max(axis=1, initial=0)
         squares = np.nan_to_num(self._integral(distance)) / self.samples.span
-        return np.maximum(_shared(gap, 0.3 * self.tol), _shared(squares, 0.1 * self.tol))
+        return np.array([gap / (0.3 * self.tol), squares / (0.1 * self.tol)])
+
+    @cached_property
+    def control_ratio(self) -> Array:
+        """These errors add up, so no ratio is above 1 while their sum is within its budget."""
+        errors = self._control_errors
+        return np.where(
+            errors.sum(axis=1, keepdims=True) > 1, errors * self.count, np.minimum(errors * self.count, 1)
+        ).max(axis=0)
+
+    def is_promising(self, strictness: float) -> bool:
+        """Whether the certificate is likely to pass."""
+        ratios = (self.state_ratio.max() / 2, 2 * self._control_errors.sum(axis=1).max(), self.breach_ratio.max())
+        return bool(max(ratios) * strictness < 3)
 
     @cached_property
     def _summits(self) -> tuple[Array, Array]:
@@ -129,9 +142,3 @@ class Review:
     def arcs(self) -> list[list[Arc]]:
         with np.errstate(all="ignore"):
             return find_structure(self.samples, max(self.tol, 1e-7, float(self._breaches.max())))[0]
-
-
-def _shared(errors: Array, budget: float) -> Array:
-    """Ratios for errors that add up: none is above 1 if the sum is within the budget."""
-    ratios = errors * len(errors) / budget
-    return ratios if errors.sum() > budget else np.minimum(ratios, 1)

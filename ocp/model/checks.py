@@ -1,5 +1,6 @@
 """Checks of a model's meaning: what each entry may use, and that it has a value at the start."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from ocp.errors import shorten
 from ocp.files.entries import Entry
-from ocp.model.expression import TIME, Call, Expr, evaluate, names_in, to_text, totals_in
+from ocp.model.expression import TIME, Call, Expr, Number, evaluate, names_in, to_text, totals_in
 from ocp.model.names import CONSTANT, OF_TIME
 
 if TYPE_CHECKING:
@@ -38,6 +39,8 @@ def non_finite_term(expr: Expr, scope: Mapping[Any, Any]) -> str | None:
 
 
 def finite_value(expr: Expr, scope: Mapping[Any, Any], entry: Entry) -> np.float64:
+    if isinstance(expr, Number):
+        return np.float64(expr.value)
     with np.errstate(all="ignore"):
         value = evaluate(expr, scope)
     if not np.isfinite(value):
@@ -109,14 +112,14 @@ def check_start(model: "Model") -> None:
         scope = model.scope({**model.values, **model.initial, TIME: model.time.start})
     for name in (*model.states, *model.controls):
         _check_limits(model, name, scope)
-    resting = {name: scope[name] for name in model.controls}
-    inside = {name: _inside(model, name, scope) for name in model.controls}
-    # A term such as log(u) is fine if the optimiser can keep away from the baseline.
     with np.errstate(all="ignore"):
-        others = model.scope({**model.values, **model.initial, **inside, TIME: model.time.start})
         for expr, entry in instant_expressions(model):
-            if not np.isfinite(evaluate(expr, scope)) and (
-                inside == resting or not np.isfinite(evaluate(expr, others))
+            if math.isfinite(evaluate(expr, scope)):
+                continue
+            # A term such as log(u) is fine if the optimiser can keep away from the baseline.
+            inside = {name: _inside(model, name, scope) for name in model.controls}
+            if not np.isfinite(
+                evaluate(expr, model.scope({**model.values, **model.initial, **inside, TIME: model.time.start}))
             ):
                 finite_value(expr, scope, entry)
 

@@ -4,7 +4,7 @@ import copy
 import hashlib
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
@@ -34,7 +34,7 @@ from ocp.model.expression import (
 from ocp.model.names import ANYTHING, CONSTANT, OF_TIME, Names, in_order
 from ocp.model.parser import canonical
 from ocp.model.parts import Horizon
-from ocp.model.reading import Reader, inline_outcomes, read_expression
+from ocp.model.reading import Reader, inline_outcomes, read_expression, read_formula
 
 _SETTABLE = {"parameters": "value", "states": "initial", "controls": "fixed", "definitions": "value"}
 
@@ -237,15 +237,32 @@ class Model:
                 raise InputError(f"expected a number or an expression, but found {value}", "", place)
             table = str(self.names.entries[canonical(name)].key[0])
             changes.setdefault(table, {})[name] = {_SETTABLE[table]: value}
-        return self._changed(changes, f"values set on {self.name}")
+        label, numbers = f"values set on {self.name}", changes.get("parameters", {})
+        if len(changes) == 1 and numbers and all(isinstance(entry["value"], float | int) for entry in numbers.values()):
+            return self._with_numbers(self._merged(changes, label), numbers)
+        return self._from_entry(self._merged(changes, label))
+
+    def _with_numbers(self, root: Entry, names: Iterable[str]) -> Self:
+        """Only the numbers need checking again; a sweep does this hundreds of times."""
+        model = object.__new__(type(self))
+        vars(model).update({key: value for key, value in vars(self).items() if key not in ("_frozen", "fingerprint")})
+        entries = {canonical(name): entry for name, entry in root["parameters"].items()}
+        changed = {canonical(name): read_formula(entries[canonical(name)]) for name in names}
+        model._root, model.parameters = root, MappingProxyType({**self.parameters, **changed})
+        model.names = copy.copy(self.names)
+        model.names.entries = {**self.names.entries, **{name: entries[name] for name in changed}}
+        model._settle_numbers()
+        checks.check_start(model)
+        model._frozen = True
+        return model
 
     def extend(self, **tables: Any) -> Self:
         """Override or add entries, as a file that `extends` this model does."""
-        return self._changed(tables, f"changes to {self.name}")
+        return self._from_entry(self._merged(tables, f"changes to {self.name}"))
 
-    def _changed(self, tables: Mapping[str, Any], label: str) -> Self:
+    def _merged(self, tables: Mapping[str, Any], label: str) -> Entry:
         merged = sources.gather(Entry(tables, file=label), Path(), base=self._root)
-        return self._from_entry(Entry(merged.value, (), merged.places, self._root.file))
+        return Entry(merged.value, (), merged.places, self._root.file)
 
     def to_dict(self) -> dict[str, Any]:
         """The model's tables, complete in themselves and fit for JSON: `Model(**model.to_dict())` is equal."""
@@ -260,7 +277,7 @@ class Model:
     @cached_property
     def fingerprint(self) -> str:
         """A checksum of everything in the model, series data included."""
-        return hashlib.sha256(json.dumps(self.to_dict(), default=str).encode()).hexdigest()
+        return hashlib.sha256(json.dumps(self._root.value, default=str).encode()).hexdigest()
 
     def __setattr__(self, name: str, value: Any) -> None:
         if "_frozen" in self.__dict__:

@@ -50,6 +50,11 @@ def _words(entry: Entry) -> dict[str, Any]:
     return {word: entry[word].text() for word in WORDS if word in entry.value} if entry.is_table else {}
 
 
+def read_formula(entry: Entry, declared: Iterable[str] = ()) -> Formula:
+    value = entry.only("value", *WORDS)["value"] if entry.is_table else entry
+    return Formula(read_expression(value, declared), **_words(entry))
+
+
 class Reader:
     """Reads each table of one model. `entries` keeps where every name was declared."""
 
@@ -96,8 +101,7 @@ class Reader:
         return canonical(name)
 
     def _formula(self, entry: Entry) -> Formula:
-        value = entry.only("value", *WORDS)["value"] if entry.is_table else entry
-        return Formula(self.expression(value), **_words(entry))
+        return read_formula(entry, self.entries)
 
     def formulas(self, table: str) -> dict[str, Formula]:
         return self._table(table, self._formula)

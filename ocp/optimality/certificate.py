@@ -133,7 +133,7 @@ def _costate_error(candidate: Candidate, samples: Samples) -> float:
 
 def certify(problem: Problem, candidate: Candidate, tol: float) -> Verdict:
     """Re-simulate the policy, integrate its costates afresh, and test the necessary conditions."""
-    run = run_policy(problem.model, candidate.policy, rtol=float(np.clip(tol * 1e-2, 1e-13, 1e-7)), least_steps=32)
+    run = run_policy(problem.model, candidate.policy, rtol=float(np.clip(tol * 1e-2, 1e-13, 1e-7)), least_steps=64)
     assert run.objective is not None
     if not np.isfinite(run.objective):
         raise NumericalError(f"{problem.model.name}: {conditions.undefined_total(run)}")

@@ -43,7 +43,7 @@ def pointwise_gap(samples: Samples, everywhere: bool = True) -> tuple[Array, Arr
         step = best - controls
         savings = -(step * (samples.switching + curvature * step / 2)).sum(axis=1)
     else:
-        best = minimise(problem, controls, tolerance=1e-5)
+        best = minimise(problem, controls, tolerance=1e-4, stride=3)
         savings = problem.value(controls) - problem.value(best)
     return samples.per_interval(samples.quadrature * np.maximum(savings, 0)) / samples.sizes.cost, best
 

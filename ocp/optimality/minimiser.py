@@ -146,8 +146,8 @@ def _other_starts(problem: Penalised, controls: Array) -> list[Array]:
     return starts + [np.where(corner, upper, lower) for corner in corners]
 
 
-def minimise(problem: Penalised, start: Array, everywhere: bool = True, tolerance: float = 1e-9) -> Array:
-    """The best controls at each instant. With `everywhere`, corners and axes of the box are searched too."""
+def minimise(problem: Penalised, start: Array, tolerance: float = 1e-9, stride: int = 1) -> Array:
+    """The best controls at each instant. At every `stride`-th, the corners and axes of the box are searched too."""
     form = problem.instants.form
     if not start.size:
         return start
@@ -156,12 +156,12 @@ def minimise(problem: Penalised, start: Array, everywhere: bool = True, toleranc
             _, gradient, hessian = problem.derivatives(start)
             return parabola_minimiser(start, gradient, np.einsum("nii->ni", hessian), *problem.box(start))
         controls = _descend(problem, start, tolerance)
-        if everywhere:
-            starts = np.array(_other_starts(problem, controls))
-            values = np.array([problem.value(other) for other in starts])
-            best = problem.value(controls)
-            better = np.flatnonzero(values.min(axis=0) < best - 1e-13 * np.abs(best))
-            if len(better):
-                restart = starts[values.argmin(axis=0)[better], better]
-                controls[better] = _descend(problem.take(better), restart, tolerance)
+        rows = np.arange(stride // 2, len(controls), stride)
+        some = problem.take(rows)
+        starts = np.array(_other_starts(some, controls[rows]))
+        values, best = np.array([some.value(other) for other in starts]), some.value(controls[rows])
+        better = np.flatnonzero(values.min(axis=0) < best - 1e-13 * np.abs(best))
+        if len(better):
+            restart = starts[values.argmin(axis=0)[better], better]
+            controls[rows[better]] = _descend(some.take(better), restart, tolerance)
     return controls

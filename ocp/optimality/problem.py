@@ -89,6 +89,15 @@ class Problem:
         except NumericalError:
             return None
 
+    @cached_property
+    def baseline_size(self) -> float:
+        """Roughly, the magnitude of the baseline's objective; 0 if there is none."""
+        try:
+            size = abs(run_policy(self.model, rtol=1e-2, least_steps=96).objective or 0.0)
+        except NumericalError:
+            return 0.0
+        return size if np.isfinite(size) else 0.0
+
     def _probe(self, states: Array) -> list[Array]:
         """`Formulation.survey` at the given states, and at random times, controls and multipliers."""
         random, count = np.random.default_rng(0), len(states)

@@ -74,8 +74,7 @@ def measure(problem: Problem, candidate: Candidate) -> Sizes:
         (reach,) = form.reach[1].once(candidate.end, arguments, inputs, np.concatenate([state_sizes, spans]))
         endpoints = _row_sizes(problem, list(form.endpoints.values()), reach, times[-1:])
 
-    baseline = problem.baseline.objective if problem.baseline else None
-    floor = _LEAST_COST * abs(baseline) if baseline and np.isfinite(baseline) else 0.0
+    floor = _LEAST_COST * problem.baseline_size
     cost = max(abs(candidate.cost), floor)
     return Sizes(cost if floor or 1e-12 < cost < np.inf else 1.0, state_sizes, control_sizes, paths, endpoints)
 

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 Status = Literal["optimal", "inaccurate", "infeasible", "failed"]
-_FACTS = ("status", "message", "method", "backend", "solver", "iterations", "seconds", "baseline_objective", "notes")
+_FACTS = ("status", "message", "method", "backend", "solver", "iterations", "seconds", "notes")
 
 
 def costate_name(model: Model, state: str) -> str:
@@ -49,7 +49,6 @@ class Solution:
     solver: str | None = None
     iterations: int = 0
     seconds: float = 0.0
-    baseline_objective: float | None = None
     notes: list[str] = field(default_factory=list)
     #: A row for each mesh of the direct method, or for each iteration of an indirect one.
     history: list[dict[str, Any]] = field(default_factory=list)
@@ -95,6 +94,11 @@ class Solution:
     @property
     def objective(self) -> float | None:
         return self.run.objective if self.run else None
+
+    @property
+    def baseline_objective(self) -> float | None:
+        """With every control at its baseline, to the latest end time; `None` if that run breaks down."""
+        return self.problem.baseline.objective if self.problem.baseline else None
 
     @property
     def gain(self) -> float | None:
@@ -162,7 +166,7 @@ class Solution:
             **{name: getattr(self, name) for name in _FACTS},
             **{
                 name: getattr(self, name)
-                for name in ("objective", "gain", "end_time", "final_state", "initial_costate")
+                for name in ("objective", "baseline_objective", "gain", "end_time", "final_state", "initial_costate")
             },
             "outcomes": self.outcomes,
             "certificate": self.certificate.to_json() if self.certificate else None,

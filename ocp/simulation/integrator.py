@@ -132,7 +132,7 @@ class Integration:
         if sound == len(errors) and ratio.max() <= 1:
             return None, sound
         parts = np.full(len(errors), 3.0)
-        parts[:sound] = np.where(ratio > 0.5, np.clip(np.ceil(1.35 * ratio**0.2), 2, 16), 1)
+        parts[:sound] = np.where(ratio > 0.5, np.clip(np.ceil(1.35 * ratio**0.2), 2, 24), 1)
         parts[sound : sound + 1] = 12
         return parts, sound
 

@@ -8,7 +8,6 @@ import casadi as ca
 import numpy as np
 
 from ocp.model.parts import Array
-from ocp.simulation.symbols import column
 
 _CHUNK = 32
 
@@ -32,7 +31,7 @@ class _Packed:
     """Several vectors side by side in one row."""
 
     def __init__(self, parts: Sequence[ca.SX]) -> None:
-        self.vector = column(ca.vec(part) for part in parts)
+        self.vector = ca.densify(ca.veccat(ca.SX(0, 1), *parts))
         offsets = np.cumsum([0, *(part.numel() for part in parts)]).tolist()
         self.slices = [slice(first, last) for first, last in pairwise(offsets)]
         self.width = offsets[-1]

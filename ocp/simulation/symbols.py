@@ -31,7 +31,7 @@ Built = TypeVar("Built")
 
 def column(items: Iterable[Any]) -> ca.SX:
     """A dense column, which may be empty."""
-    return ca.densify(ca.vertcat(ca.SX(0, 1), *items))
+    return ca.densify(ca.vcat([ca.SX(0, 1), *items]))
 
 
 def entries(vector: ca.SX) -> list[ca.SX]:

@@ -3,7 +3,8 @@
 import time
 from typing import Any
 
-from ocp.direct.refinement import DirectSettings, solve_direct
+from ocp.direct.refinement import solve_direct
+from ocp.direct.runner import DirectSettings
 from ocp.direct.schemes import DEFAULT_DEGREE, scheme_named
 from ocp.optimality.attempt import Attempt, Deadline, Start
 from ocp.optimality.problem import Problem
@@ -55,7 +56,7 @@ def _status(attempt: Attempt) -> tuple[Status, str]:
 
 def to_solution(problem: Problem, options: Options, attempt: Attempt, began: float) -> Solution:
     status, message = _status(attempt)
-    return Solution(
+    solution = Solution(
         problem.model,
         status,
         message,
@@ -64,9 +65,10 @@ def to_solution(problem: Problem, options: Options, attempt: Attempt, began: flo
         options.solver,
         attempt.iterations,
         time.perf_counter() - began,
-        problem.baseline.objective if problem.baseline else None,
         attempt.notes,
         attempt.history,
         attempt.details,
         **(Solution.findings(attempt.verdict) if attempt.verdict and status in ("optimal", "inaccurate") else {}),
     )
+    vars(solution)["problem"] = problem  # what it has worked out need not be found again
+    return solution

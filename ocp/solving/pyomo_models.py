@@ -16,7 +16,8 @@ from ocp.direct.guesses import first_guesses
 from ocp.direct.planner import Planner
 from ocp.direct.pyomo_backend import PyomoTranscription, changed_parameters, nl_text
 from ocp.direct.pyomo_model import PyomoModel
-from ocp.direct.refinement import Refinement
+from ocp.direct.refinement import check
+from ocp.direct.runner import Runner
 from ocp.direct.schemes import scheme_named
 from ocp.errors import InputError
 from ocp.files.output import OutputFolder
@@ -140,15 +141,12 @@ def solve_pyomo_model(concrete: Any, given: Mapping[str, Any]) -> Solution:
         tol=min(options.tol, 1e-6),
         transcribe=lambda layout: PyomoTranscription(layout, built),
     )
-    refinement = Refinement(problem, settings, Deadline(options.time_limit), attempt)
     with _edits_as_rows(origin):
-        found = refinement.solve_layout(layout, None)
-    if isinstance(found, Candidate):
-        refinement.settings = replace(settings, tol=options.tol)
-        if not refinement.check(found):
-            attempt.notes.append(
-                "The mesh of a Pyomo model is fixed; ocp.to_pyomo(model, intervals=...) can make it finer."
-            )
+        found = Runner(settings, Deadline(options.time_limit), attempt).solve(layout, None)
+    if isinstance(found, Candidate) and not check(problem, found, options.tol, attempt):
+        attempt.notes.append(
+            "The mesh of a Pyomo model is fixed; ocp.to_pyomo(model, intervals=...) can make it finer."
+        )
     return to_solution(problem, options, attempt, began)
 
 

@@ -70,7 +70,7 @@ def solve_rounded(problem: Problem, options: Options, deadline: Deadline, attemp
         }
         for width in _WIDTHS:
             rounded = Problem(_rounded(model, {kink: float(width * size) for kink, size in sizes.items()}))
-            found = run_method(rounded, replace(options, tol=max(options.tol, 0.01 * width)), deadline, start)
+            found = run_method(rounded, replace(options, tol=max(options.tol / 10, 0.1 * width**2)), deadline, start)
             attempt.iterations += found.iterations
             attempt.history += found.history
             if found.verdict is None:
@@ -81,7 +81,7 @@ def solve_rounded(problem: Problem, options: Options, deadline: Deadline, attemp
                     "Found with the kinks of abs, min and max rounded off, then checked on the model itself."
                 )
                 return attempt
-            if not found.passed:
+            if found.verdict.certificate.worst > 100:
                 break
             start = Start(found.verdict.candidate, found.verdict.arcs)
     listed = ", ".join(f"'{to_text(kink)}'" for kink in problem.kinks[:3])

@@ -69,7 +69,7 @@ class Session:
             return False
         goal = self.scenario.model.objective
         sign = sign or (goal.sign if goal else 1.0)
-        least = margin(self.scenario.tol, first.objective, second.objective, second.facts.get("baseline_objective"))
+        least = margin(self.scenario.tol, first.objective, second.objective, second.facts.get("baseline_size"))
         return sign * (second.objective - first.objective) > least
 
     def improve(

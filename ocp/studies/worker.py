@@ -59,7 +59,7 @@ class Bench:
             arcs = solution.arcs.items()
             facts[key] = {name: sum((a.end - a.start for a in own if a.kind == kind), 0.0) for name, own in arcs}
         facts["shadow_prices"] = {name: report.shadow_price for name, report in solution.constraints.items()}
-        facts["baseline_objective"] = solution.baseline_objective
+        facts["baseline_size"] = solution.problem.baseline_size
         return {
             **{name: record[name] for name in ("status", "message", "certificate")},
             **(self.readings(solution.run) if solution.run else {}),
@@ -88,7 +88,7 @@ def optimise(bench: Bench, spec: Spec) -> dict[str, Any]:
         cold = bench.solve(model, spec)
         if cold.status == "optimal":
             gain = cold.problem.sign * ((solution.objective or 0.0) - (cold.objective or 0.0))
-            several = abs(gain) > margin(bench.tol, solution.objective, cold.objective, cold.baseline_objective)
+            several = abs(gain) > margin(bench.tol, solution.objective, cold.objective, cold.problem.baseline_size)
             solution = cold if several and gain > 0 else solution
     if solution.status == "optimal" and spec.get("warm"):
         bench.latest = {family: solution}

@@ -68,7 +68,7 @@ def _row(scenario: Scenario, run: Run, series: str, tol: float, reference: Run) 
     row: Row = {"series": series, "method": settings["method"], "tol": tol, "mesh": settings.get("mesh")}
     row |= {"objective": run.objective, "error": None, "claimed_error": None, "control_error": None}
     if exact is not None and run.objective is not None and run.certificate:
-        size = margin(1 / DISTINCT, exact, None, reference.facts["baseline_objective"])
+        size = margin(1 / DISTINCT, exact, None, reference.facts["baseline_size"])
         row["error"] = abs(run.objective - exact) / size
         if (claimed := run.certificate["method_objective"]) is not None:
             row["claimed_error"] = abs(claimed - exact) / size

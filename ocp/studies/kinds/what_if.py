@@ -65,7 +65,7 @@ def conduct(scenario: Scenario, session: Session) -> Findings:
     played = play(session, choices)
     runs = [each.run for each in played]
     optimum = runs[0]
-    least = margin(scenario.tol, optimum.objective, None, optimum.facts.get("baseline_objective"))
+    least = margin(scenario.tol, optimum.objective, None, optimum.facts.get("baseline_size"))
     rows = [_row(scenario, each, optimum) for each in played]
     better = [
         run

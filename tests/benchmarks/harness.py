@@ -1,0 +1,108 @@
+"""Timing, the peers' environment, and the rows of the table."""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import time
+import venv
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[2]
+PEERS = ("yapss==0.2.3", "rockit-meco==0.6.7", "gekko==1.3.3")
+RUNS = 7
+ALL_CORES = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+
+
+@dataclass(frozen=True)
+class Row:
+    work: str
+    ours: str
+    other: str
+    ratio: str
+    target: str = ""
+    met: bool | None = None
+
+    def __str__(self):
+        met = "" if self.met is None else "yes" if self.met else "**no**"
+        return f"| {self.work} | {self.ours} | {self.other} | {self.ratio} | {self.target} | {met} |"
+
+
+def seconds(value):
+    return f"{value * 1e3:.0f} ms" if value < 1 else f"{value:.1f} s"
+
+
+def faster(work, ours, other, peer, least):
+    return Row(
+        work, seconds(ours), f"{seconds(other)}, {peer}", f"{other / ours:.1f}×", f"{least:g}×", other / ours >= least
+    )
+
+
+@contextmanager
+def on_cores(count):
+    """Keep this process, and those that it starts, on `count` cores where the system allows it."""
+    if ALL_CORES is None:
+        yield
+        return
+    before = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, sorted(ALL_CORES)[:count])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, before)
+
+
+def forget():
+    """Drop everything that epiocp keeps from one model or solve to the next."""
+    from ocp.direct.schemes import scheme_named
+    from ocp.model.parser import parse
+    from ocp.model.timeline import timeline_of
+    from ocp.simulation.symbols import forget_compiled
+
+    forget_compiled()
+    for function in (parse, timeline_of, scheme_named):
+        function.cache_clear()
+
+
+def median_time(work, runs=RUNS, warm_up=True):
+    """The median seconds of `work`, and its last result. An untimed run does the imports."""
+    if warm_up:
+        work()
+    times = []
+    for _ in range(runs):
+        forget()
+        began = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - began)
+    return statistics.median(times), result
+
+
+def process(*command):
+    """Run a command from the folder tests/, and return the last line that it prints."""
+    done = subprocess.run(list(map(str, command)), cwd=ROOT / "tests", capture_output=True, text=True, check=False)
+    if done.returncode:
+        sys.exit(f"{' '.join(map(str, command))} failed:\n{done.stderr}")
+    return done.stdout.strip().rpartition("\n")[2]
+
+
+@cache
+def peer_python():
+    """The peers have an environment of their own, because yapss pins an older CasADi."""
+    folder = ROOT / ".venv-peers"
+    python = folder / ("Scripts" if os.name == "nt" else "bin") / "python"
+    if not python.exists():
+        venv.create(folder, with_pip=True)
+    process(python, "-m", "pip", "install", "--quiet", *PEERS)
+    return python
+
+
+def peer_command(job, **arguments):
+    return peer_python(), Path(__file__).parent / "peers" / "worker.py", json.dumps({"job": job, **arguments})
+
+
+def peer(job, **arguments):
+    return json.loads(process(*peer_command(job, **arguments)))

@@ -1,0 +1,197 @@
+"""Each group of rows of the benchmark."""
+
+import json
+import shutil
+import sys
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+from calibration import odeint_loop
+from scipy.integrate import odeint
+
+import ocp
+from benchmarks import fatrop as stage_solvers
+from benchmarks import scaling as sizes
+from benchmarks import textbook
+from benchmarks.harness import RUNS, Row, faster, median_time, on_cores, peer, peer_command, process, seconds
+from benchmarks.peers.systems import SYSTEMS
+from ocp.simulation.batch import run_batch
+
+NAMES = ("seai", "sqeiar", "sis")
+SEGMENTS = (10, 15, 20, 30, 40, 50, 70, 100, 150, 200)
+ACCURACY = 1e-6
+
+
+def _accurate(name, objective):
+    if not abs(objective / SYSTEMS[name]().optimum - 1) <= ACCURACY:
+        sys.exit(f"{name}: the objective {objective} misses the reference value")
+
+
+@cache
+def _best(solver, name, points, segments=SEGMENTS):
+    return peer("best_mesh", solver=solver, system=name, segments=segments, points=points, patience=4)
+
+
+def _yapss_mesh(name, points=(4, 6, 10)):
+    return _best("yapss", name, points)["mesh"]
+
+
+def _mesh_text(solver, mesh):
+    return f"{solver} on {mesh[0]} × {mesh[1]}"
+
+
+def direct(_):
+    for name in NAMES:
+        ours, solution = median_time(lambda name=name: ocp.solve(name))
+        _accurate(name, solution.objective)
+        best, usual = _yapss_mesh(name), _yapss_mesh(name, (4,))
+        for mesh in dict.fromkeys(map(tuple, (best, usual))):
+            other = peer("median_time", solver="yapss", system=name, mesh=mesh, runs=RUNS)
+            row = faster(f"direct solve, `{name}`", ours, other, _mesh_text("yapss", mesh), 2)
+            yield row if mesh == tuple(best) else Row("", "", row.other, row.ratio)
+        for solver, points in (("rockit", (2, 3)), ("gekko", (3, 6))):
+            found = _best(solver, name, points, (50, 100, 200, 400, 800, 1600, 3200))
+            text = f"{seconds(found['seconds'])}, {_mesh_text(solver, found['mesh'])}"
+            reached = found["error"] <= ACCURACY
+            yield Row(
+                "", "", text, f"{found['seconds'] / ours:.0f}×" if reached else f"reaches only {found['error']:.0e}"
+            )
+
+
+def sweep(_):
+    ours, solution = median_time(lambda: ocp.solve("seai", "sweep"))
+    _accurate("seai", solution.objective)
+    other, (cost, iterations) = median_time(textbook.sweep, runs=3, warm_up=False)
+    error = abs(cost / SYSTEMS["seai"]().optimum - 1)
+    yield faster("sweep, `seai`", ours, other, f"textbook ({iterations} iterations, error {error:.0e})", 50)
+
+
+def cost_sweep(_):
+    weights = np.geomspace(5, 200, 200).tolist()
+    other = peer("cost_sweep", mesh=_yapss_mesh("seai"), weights=weights)
+    times = {}
+    for jobs in (1, 2):
+        with on_cores(jobs):
+            times[jobs], study = median_time(
+                lambda jobs=jobs: ocp.run(model="seai", sweep={"w1": weights}, jobs=jobs), runs=3
+            )
+        if not study.ok or not np.allclose(study.to_frame()["objective"], other["objectives"], rtol=1e-4):
+            sys.exit("the cost sweep does not match the peer's")
+    yield faster("200-point cost sweep of `seai`, one core", times[1], other["seconds"], "a loop of yapss", 10)
+    yield faster("the same on two cores", times[2], times[1], "one core", 1.7)
+
+
+def samples(_):
+    model, columns = sizes.seiru(), sizes.seiru_samples(4000)
+    population, mu, start = model.values["N"], model.values["mu"], list(model.initial.values())
+
+    def slope(state, _time, beta, gamma, lambda_r, lambda_u, delta, alpha):
+        s, e, reported, unreported, r, _ = state
+        new = beta * s * (reported + unreported) / population
+        return (
+            mu * population - new - mu * s + alpha * r,
+            new - (lambda_r + lambda_u + mu) * e,
+            lambda_r * e - (gamma + delta + mu) * reported,
+            lambda_u * e - (gamma + mu) * unreported,
+            gamma * (reported + unreported) - (mu + alpha) * r,
+            lambda_r * e,
+        )
+
+    def loop(rtol, count=4000):
+        rows = np.column_stack(list(columns.values()))[:count].tolist()
+        return np.array(
+            [odeint(slope, start, [0, 365], tuple(row), rtol=rtol, atol=rtol, mxstep=10**5)[-1] for row in rows]
+        )
+
+    def error(values):
+        return np.median((np.abs(values[: len(exact)] - exact) / (np.abs(exact) + 1)).max(axis=1))
+
+    exact = loop(1e-12, 300)
+    ours, batch = median_time(lambda: run_batch(model, columns, [365]))
+    reached = error(batch.states[:, -1])
+    # The loosest tolerance at which odeint is as accurate.
+    rtol = next(rtol for rtol in np.geomspace(1e-4, 1e-11, 29) if error(loop(rtol, len(exact))) <= reached)
+    other, _ = median_time(lambda: loop(rtol), runs=3, warm_up=False)
+    yield faster("4,000 samples of `seiru`", ours, other, f"`odeint` (both err by {reached:.0e})", 20)
+
+
+def fit(data):
+    if data is None:
+        yield Row("`uk_2020`", "", "", "needs --data FILE", "10×", False)
+        return
+    for estimator, work in (("least-squares", "default fit"), ("ga", "genetic algorithm")):
+        (ours, _), (other, _) = odeint_loop.compare(data, estimator)
+        yield faster(f"`uk_2020`, {work}", ours, other, "the same on `odeint`", 10)
+
+
+def scaling(_):
+    for kind, size in sizes.SIZES.items():
+        small, large = (
+            json.loads(process(sys.executable, "-m", "benchmarks.scaling", kind, n)) for n in (size, 10 * size)
+        )
+        time, memory = (large[key] / small[key] for key in ("seconds", "megabytes"))
+        shown = [f"{seconds(run['seconds'])}, {run['megabytes']:.0f} MB" for run in (large, small)]
+        ratio = f"time {time:.1f}×, memory {memory:.1f}×"
+        yield Row(
+            f"{kind}: {10 * size:,}",
+            shown[0],
+            f"{shown[1]}, at {size:,}",
+            ratio,
+            "at most 12×",
+            max(time, memory) <= 12,
+        )
+
+
+def ages(_):
+    ours = json.loads(process(sys.executable, "-m", "benchmarks.ages"))
+    search = {"segments": (20, 40, 80, 160), "points": (4,), "patience": 60, "optimum": ours["objective"]}
+    other = peer("best_mesh", solver="yapss", system="ages", **search)
+    text = f"{_mesh_text('yapss', other['mesh'])} (error {other['error']:.0e})"
+    row = faster("age-structured SEIR", ours["seconds"], other["seconds"], text, 1)
+    yield Row(
+        row.work,
+        f"{row.ours}, {ours['megabytes']:.0f} MB",
+        row.other,
+        row.ratio,
+        "1×, in 2 GB",
+        row.met and ours["megabytes"] < 2048,
+    )
+
+
+def processes(_):
+    command = shutil.which("ocp", path=Path(sys.executable).parent)
+
+    def timed(*arguments):
+        return median_time(lambda: process(*arguments))[0]
+
+    ours, other = timed(command, "--help"), timed(sys.executable, "-c", "import numpy")
+    yield Row(
+        "`ocp --help`",
+        seconds(ours),
+        f"{seconds(other)}, `import numpy`",
+        f"{ours / other:.1f}× as long",
+        "under 2×",
+        ours < 2 * other,
+    )
+    for name in NAMES:
+        other = timed(*peer_command("once", solver="yapss", system=name, mesh=_yapss_mesh(name)))
+        yield faster(
+            f"`ocp solve {name} --json`, whole process",
+            timed(command, "solve", name, "--json"),
+            other,
+            "a yapss script",
+            1,
+        )
+
+
+def fatrop(_):
+    for name in NAMES:
+        found = stage_solvers.measure(name)
+        ours, other = found["ipopt"][1], found["fatrop"][1]
+        yield Row(f"IPOPT on one NLP of `{name}`", seconds(ours), f"{seconds(other)}, Fatrop", f"{other / ours:.1f}×")
+
+
+GROUPS = {
+    group.__name__: group for group in (direct, sweep, cost_sweep, samples, fit, scaling, ages, processes, fatrop)
+}

@@ -1,0 +1,56 @@
+"""`python -m benchmarks.scaling KIND SIZE` prints the time and the extra memory of one size of work."""
+
+import json
+import resource
+import sys
+
+import numpy as np
+
+import ocp
+from benchmarks.harness import median_time
+from ocp.simulation.batch import run_batch
+
+SEIRU_RANGES = {
+    "beta": (0.01, 0.9),
+    "gamma": (0.01, 0.1),
+    "lambda_r": (0.01, 0.9),
+    "lambda_u": (0.01, 0.9),
+    "delta": (0.001, 0.1),
+    "alpha": (0.001, 0.01),
+}
+
+
+def seiru_samples(count):
+    random = np.random.default_rng(0)
+    return {name: random.uniform(low, high, count) for name, (low, high) in SEIRU_RANGES.items()}
+
+
+def seiru():
+    return ocp.load("seiru").extend(time={"end": 365})
+
+
+def with_breakpoints(count):
+    times = np.linspace(0, 100, count, endpoint=False)
+    series = {"t": times, "value": 0.002 * (1 + 0.2 * np.sin(times)), "interpolation": "step"}
+    return ocp.load("seai").extend(series={"beta2": series})
+
+
+WORK = {
+    "mesh": lambda size: ocp.solve("seai", mesh=size, raise_on_failure=False),
+    "breakpoints": lambda size: ocp.solve(with_breakpoints(size), raise_on_failure=size > 10),
+    "samples": lambda size: run_batch(seiru(), seiru_samples(size), [365]),
+    "paths": lambda size: ocp.simulate(ocp.load("seir_stochastic").extend(time={"end": 10}), paths=size, seed=0),
+}
+SIZES = {"mesh": 200, "breakpoints": 100, "samples": 4000, "paths": 1000}
+
+
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+if __name__ == "__main__":
+    work, size = WORK[sys.argv[1]], int(sys.argv[2])
+    work(5)
+    loaded = peak_megabytes()
+    elapsed, _ = median_time(lambda: work(size), runs=3, warm_up=False)
+    print(json.dumps({"seconds": elapsed, "megabytes": peak_megabytes(), "extra": peak_megabytes() - loaded}))
