@@ -8,7 +8,7 @@ from ocp.direct.layout import Layout
 from ocp.direct.multipliers import path_multipliers
 from ocp.model.parts import Array
 from ocp.optimality.candidate import Candidate, Multipliers
-from ocp.optimality.samples import terminal_of
+from ocp.optimality.samples import Terminal, terminal_of
 from ocp.simulation.piecewise import Piecewise, Steps
 from ocp.simulation.policy import Policy
 
@@ -84,30 +84,38 @@ def to_candidate(layout: Layout, discrete: Discrete) -> Candidate:
     stride = len(scheme.support) - 1
     support = discrete.states[stride * np.arange(mesh.count)[:, None] + np.arange(stride + 1)]
     inputs = np.repeat(problem.timeline.inputs(mesh.middles), scheme.degree, axis=0)
-    at_nodes = (
+    costates = scheme.mixing.T @ prices.defects / scheme.weights[:, None]
+    controls = discrete.controls.reshape(count, -1)
+    point = (
+        count,
+        nodes.times.ravel(),
         support[:, scheme.node_support].reshape(count, -1),
         inputs,
-        0,
-        0,
-        0,
-        discrete.controls.reshape(count, -1),
+        costates.reshape(count, -1),
     )
-    slopes, integrands = problem.form.survey(count, nodes.times.ravel(), *at_nodes)[3:5]
+    slopes, integrands = problem.form.survey(*point, 0, 0, controls)[3:5]
     integrals = np.outer(nodes.widths, scheme.weights).ravel() @ integrands
-    final = (edges[-1], discrete.states[-1], integrals, discrete.peaks, inputs[-1], 0)
-    cost = float(problem.form.terminal.once(*final)[0][0])
+    final = (edges[-1], discrete.states[-1], integrals, discrete.peaks, inputs[-1], prices.endpoint[None])
+    terminal = Terminal(*problem.form.terminal.once(*final))
+    cost = float(terminal.cost[0])
 
-    costates = scheme.mixing.T @ prices.defects / scheme.weights[:, None]
-    first = -(scheme.differences[:, 0] @ prices.defects)[:, None]
+    first = -(scheme.differences[:, 0] @ prices.defects)
     multipliers = path_multipliers(layout, edges, prices.paths, prices.forces, prices.endpoint)
     if scheme.shares_ends:
-        rises = scheme.antiderivative @ slopes.reshape(mesh.count, scheme.degree, -1) * nodes.widths[:, None, None]
+        widths = nodes.widths[:, None, None]
+        rises = scheme.antiderivative @ slopes.reshape(costates.shape) * widths
         states = Piecewise(edges, np.concatenate([support[:, :1], rises], axis=1))
-        # Only at the edges do these schemes' multipliers have the full order.
-        costates[:, 0], costates[:, -1] = first[:, 0], scheme.differences[:, -1] @ prices.defects
-        costate_curve = Piecewise.through(edges, scheme.nodes, costates)
+        # Only at the edges do these schemes' costates have the full order, once the nodes there are counted in.
+        drifts = problem.form.costate_slopes(*point, terminal.weights[None], 0, controls)[0].reshape(costates.shape)
+        drifts = drifts * widths * scheme.weights[:, None]
+        last = scheme.differences[:, -1] @ prices.defects
+        ends = np.stack([first - drifts[:, 0], last + drifts[:, -1]], axis=1)
+        costate_curve = Piecewise.through(
+            edges, scheme.nodes, np.concatenate([ends[:, :1], costates[:, 1:-1], ends[:, 1:]], axis=1)
+        )
     else:
-        states = Piecewise.through(edges, np.append(0, scheme.nodes), support[:, : scheme.degree + 1])
-        costate_curve = Piecewise.through(edges, np.append(0, scheme.nodes), np.concatenate([first, costates], axis=1))
+        points = np.append(0, scheme.nodes)
+        states = Piecewise.through(edges, points, support[:, : scheme.degree + 1])
+        costate_curve = Piecewise.through(edges, points, np.concatenate([first[:, None], costates], axis=1))
     policy = Policy(Piecewise.through(edges, scheme.nodes, discrete.controls))
     return Candidate(policy, states, costate_curve, cost, integrals, discrete.peaks, multipliers)

@@ -87,7 +87,8 @@ class Layout:
         margin = largest * np.where(sizes.min(axis=1) < 0.01 * largest, _STEEP_GUARD, _GUARD)
         # A bound close to an emptied compartment would put the barrier's own force into its costate.
         clear = 1e-2 * np.minimum(self.sizes.states, 0.1 * _telling_sizes(self.guess, self.sizes, steps))
-        margin += 1e-8 * self.interval_scales if self.is_rough else clear
+        empty = np.maximum.accumulate(largest) <= 1e-10 * self.sizes.states
+        margin += np.where(empty | (not self.is_rough), clear, 1e-8 * self.interval_scales)
         margin = np.repeat(margin, len(self.scheme.support) - 1, axis=0)
         lower = np.where(self.problem.is_compartment, -np.vstack([margin[:1], margin]), -np.inf)
         upper = np.full_like(lower, np.inf)

@@ -23,21 +23,19 @@ from ocp.model.parts import Array
 from ocp.simulation.kernels import call
 
 
-def nl_text(concrete: Any, labelled: bool = False) -> tuple[list[str], Any]:
-    """The NL file with its row and column names, and the order of its variables and rows."""
-    streams = [io.StringIO() for _ in range(3)]
+def nl_text(concrete: Any) -> tuple[str, Any]:
+    """The NL file, and the order of its variables and rows."""
+    stream = io.StringIO()
     plain = {"linear_presolve": False, "scale_model": False, "export_defined_variables": False}
-    order = NLWriter().write(
-        concrete, *streams, symbolic_solver_labels=labelled, skip_trivial_constraints=True, **plain
-    )
-    return [stream.getvalue() for stream in streams], order
+    order = NLWriter().write(concrete, stream, skip_trivial_constraints=True, **plain)
+    return stream.getvalue(), order
 
 
 class PyomoTranscription:
     def __init__(self, layout: Layout, built: PyomoModel | None = None) -> None:
         self.layout = layout
         self.built = built = built or PyomoModel(layout, np.arange(layout.mesh.count + 1.0))
-        (text, *_), order = nl_text(built.concrete)
+        text, order = nl_text(built.concrete)
         self.variables, self.rows = list(order.variables), list(order.constraints)
         self._column = ComponentMap((variable, index) for index, variable in enumerate(self.variables))
         self._row = ComponentMap((row, index) for index, row in enumerate(self.rows))

@@ -54,6 +54,8 @@ class Refinement:
         found = self.runner.solve(self.planner.fixed(self._guess, edges), None)
         if isinstance(found, Candidate):
             check(self.problem, found, self.tol, self.attempt)
+        if not self.attempt.passed:
+            self.attempt.notes = ["The fixed mesh may be too coarse. Use more intervals, or let the mesh be refined."]
 
     def run(self, plan: Plan | None) -> None:
         """Refine until the certificate passes, or nothing more helps."""

@@ -51,9 +51,24 @@ def pointwise_gap(samples: Samples, everywhere: bool = True) -> tuple[Array, Arr
 def tied_gap(samples: Samples) -> Array:
     """The gap of held and rate-limited controls, which may change only as a whole."""
     gap = np.zeros(len(samples.edges) - 1)
-    for index in np.flatnonzero(samples.problem.is_tied):
-        gap += _tied_gap(samples, int(index))
+    for index in np.flatnonzero(samples.problem.is_tied).tolist():
+        finer = samples if index in samples.problem.periods else _graded(samples, index)
+        owners = np.searchsorted(samples.edges[1:-1], finer.steps.inside[:, 0])
+        gap += np.bincount(owners, _tied_gap(finer, index), len(gap))
     return gap
+
+
+def _graded(samples: Samples, index: int) -> Samples:
+    """With ever shorter intervals towards each corner of a ramp; a coarse one beside it would pin the ramp."""
+    controls = samples.controls[:, index]
+    slopes = (controls[2::3] - controls[0::3]) / samples.steps.widths
+    steep = np.abs(slopes) > 0.99 * samples.problem.rates[index]
+    corners = samples.edges[1:-1][steep[:-1] != steep[1:]]
+    offsets = samples.span * np.geomspace(1e-5, 1e-2, 10)
+    times = np.concatenate([(corners[:, None] + sign * offsets).ravel() for sign in (-1, 1)])
+    nearest = np.abs(times - samples.edges[np.searchsorted(samples.steps.inside[:, 0], times)])
+    edges = distinct(np.append(samples.edges, times[nearest > 3e-6 * samples.span]), samples.edges[0], samples.edges[-1])
+    return Samples(samples.problem, samples.candidate, samples.sizes, edges, samples.costates)
 
 
 def _tied_gap(samples: Samples, index: int) -> Array:
@@ -94,11 +109,12 @@ def _tied_gap(samples: Samples, index: int) -> Array:
     else:
         step = parabola_minimiser(np.zeros(count), gradient, curvature, down, up)
     saving = max(-step @ (gradient + curvature * step / 2), 0) / cost
-    where = samples.per_interval(
-        samples.quadrature * np.abs((step[owners] * parts).sum(axis=0) * samples.switching[:, index])
-    )
-    where += 1e-300
-    return saving * where / where.sum()
+    # What curvature does not account for is gained by moving corners, so it is booked where the step bends.
+    smooth = samples.per_interval(samples.quadrature * np.maximum(samples.curvature[:, index], 0) * (step[owners] * parts).sum(axis=0) ** 2 / 2) / cost
+    bends = np.zeros(len(smooth) + 1) if held else np.pad(np.abs(np.diff(np.diff(step) / np.diff(knots))), 1)
+    where = bends[:-1] + bends[1:] + 1e-300
+    where = smooth + max(saving - smooth.sum(), 1e-300) * (where / where.sum())
+    return saving * (where / where.sum())
 
 
 def _chain_step(gradient: Array, curvature: Array, limits: tuple[Array, Array], room: tuple[Array, Array]) -> Array:

@@ -37,13 +37,14 @@ def _running_slopes(symbols: Symbols) -> Kernel:
 
 def _bound_pressure(samples: Samples) -> Array:
     problem, switching = samples.problem, samples.switching
-    near = _AT_BOUND * samples.sizes.controls
+    # Off its bounds a smooth control has no switching function to speak of, so a wide margin costs nothing.
+    whole = problem.is_linear | problem.is_tied
+    near = np.where(whole, _AT_BOUND, 0.01) * samples.sizes.controls
     at_lower, at_upper = samples.controls - samples.lower < near, samples.upper - samples.controls < near
     # Where both bounds meet, the one that is pressed against carries the control.
     both = at_lower & at_upper
     lower = np.where(both, switching > 0, at_lower)
     upper = np.where(both, switching <= 0, at_upper)
-    whole = problem.is_linear | problem.is_tied
     kept = [np.where(whole, np.repeat(samples.per_interval(side) == 3, 3, axis=0), side) for side in (lower, upper)]
     return np.hstack([switching * side for side in kept])
 

@@ -42,6 +42,7 @@ class Samples:
         self, problem: Problem, candidate: Candidate, sizes: Sizes, edges: Array, costates: Piecewise | None = None
     ) -> None:
         self.problem, self.candidate, self.sizes, self.edges = problem, candidate, sizes, edges
+        self.costates = costates or candidate.costates
         self.steps = steps = Steps(edges, _SIMPSON)
         self.terminal = terminal_of(problem, candidate)
         times, inside = steps.times, steps.inside
@@ -61,7 +62,7 @@ class Samples:
             self.times,
             flat(candidate.states(times, inside)),
             problem.timeline.inputs(self.inside),
-            flat((costates or candidate.costates)(times, inside)),
+            flat(self.costates(times, inside)),
             self.terminal.weights,
             flat(candidate.multipliers.density_at(times, inside, problem.density_count)),
             self.lower,

@@ -13,7 +13,7 @@ PACKAGES = ("booktabs", "longtable", "graphicx")
 _MOST_FLOATING_ROWS = 40
 _MOST_NATURAL_CHARACTERS = 70
 
-_GREEK = {
+GREEK = {
     **dict(zip("αβγδεζηθικλμνξπρςστυφχψωϑϕϵϱ", (
         "alpha", "beta", "gamma", "delta", "varepsilon", "zeta", "eta", "theta", "iota", "kappa", "lambda", "mu",
         "nu", "xi", "pi", "rho", "varsigma", "sigma", "tau", "upsilon", "varphi", "chi", "psi", "omega", "vartheta",
@@ -35,7 +35,7 @@ _SPELLINGS = {
     **{char: "\\" + char for char in "#$%&_{}"},
     # After a row's `\\`, a bare `[` or `*` would be read as its option.
     **{char: "{" + char + "}" for char in "[]*`"},
-    **{char: f"\\ensuremath{{\\{name}}}" for char, name in (_GREEK | _MATH).items()},
+    **{char: f"\\ensuremath{{\\{name}}}" for char, name in (GREEK | _MATH).items()},
     **dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)),
     **{char: f"\\{name}{{}}" for char, name in {
         "\\": "textbackslash", "^": "textasciicircum", "~": "textasciitilde", "<": "textless", ">": "textgreater",

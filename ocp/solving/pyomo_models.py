@@ -155,7 +155,7 @@ def write_nl(model: ModelSource | Any, path: str | os.PathLike[str], intervals: 
     concrete = model if isinstance(model, pyo.Block) else to_pyomo(model, intervals)
     path = Path(path)
     stem = path.name.removesuffix(".nl")
-    texts = nl_text(concrete, labelled=True)[0]
-    return OutputFolder(path.parent).write(
-        {f"{stem}.{kind}": text for kind, text in zip(("nl", "row", "col"), texts, strict=True)}
-    )
+    text, order = nl_text(concrete)
+    listed = {"row": [*order.constraints, *order.objectives], "col": order.variables}
+    names = {f"{stem}.{kind}": "".join(f"{item.name}\n" for item in items) for kind, items in listed.items()}
+    return OutputFolder(path.parent).write({f"{stem}.nl": text, **names})

@@ -1,12 +1,11 @@
 """The age-structured SEIR of the benchmark, built in Python. Run alone, it solves and prints time and memory."""
 
 import json
-import resource
 import time
 
-from benchmarks.peers.systems import AGE_CONTACTS, AGE_EFFORT, AGE_SEVERITY, AGE_SHARES, GROUPS
-
 import ocp
+from benchmarks.harness import peak_megabytes
+from benchmarks.peers.systems import AGE_CONTACTS, AGE_EFFORT, AGE_SEVERITY, AGE_SHARES, GROUPS
 
 
 def model(groups=GROUPS):
@@ -33,7 +32,7 @@ if __name__ == "__main__":
     ocp.solve("sis")  # imports
     began = time.perf_counter()
     solution = ocp.solve(model())
-    seconds, megabytes = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    seconds, megabytes = time.perf_counter() - began, peak_megabytes()
     print(
         json.dumps(
             {"seconds": seconds, "megabytes": megabytes, "objective": solution.objective, "history": solution.history}

@@ -81,6 +81,16 @@ def median_time(work, runs=RUNS, warm_up=True):
     return statistics.median(times), result
 
 
+def peak_megabytes():
+    """On Linux, getrusage would report the parent's peak if that was higher."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 1024
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
 def process(*command):
     """Run a command from the folder tests/, and return the last line that it prints."""
     done = subprocess.run(list(map(str, command)), cwd=ROOT / "tests", capture_output=True, text=True, check=False)

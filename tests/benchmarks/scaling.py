@@ -1,13 +1,12 @@
-"""`python -m benchmarks.scaling KIND SIZE` prints the time and the extra memory of one size of work."""
+"""`python -m benchmarks.scaling KIND SIZE` prints the time and the peak memory of one size of work."""
 
 import json
-import resource
 import sys
 
 import numpy as np
 
 import ocp
-from benchmarks.harness import median_time
+from benchmarks.harness import median_time, peak_megabytes
 from ocp.simulation.batch import run_batch
 
 SEIRU_RANGES = {
@@ -44,13 +43,8 @@ WORK = {
 SIZES = {"mesh": 200, "breakpoints": 100, "samples": 4000, "paths": 1000}
 
 
-def peak_megabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-
-
 if __name__ == "__main__":
     work, size = WORK[sys.argv[1]], int(sys.argv[2])
     work(5)
-    loaded = peak_megabytes()
     elapsed, _ = median_time(lambda: work(size), runs=3, warm_up=False)
-    print(json.dumps({"seconds": elapsed, "megabytes": peak_megabytes(), "extra": peak_megabytes() - loaded}))
+    print(json.dumps({"seconds": elapsed, "megabytes": peak_megabytes()}))

@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+from problems import junctions, kinds, linear_quadratic, model_named, order_of, riccati, smooth_sir, solved
+
+import ocp
+
+
+def test_the_sweep_is_of_fourth_order():
+    meshes = (24, 32, 48)
+    solutions = [ocp.solve(linear_quadratic(), "sweep", mesh=n, tol=1e-10, raise_on_failure=False) for n in meshes]
+    errors = [solution.certificate.method_objective - riccati(0) / 2 for solution in solutions]
+    assert order_of(meshes, errors) == pytest.approx(4, abs=0.3)
+
+
+@pytest.mark.parametrize("name", ["sis", "mild sis"])
+def test_it_converges_where_the_textbook_sweep_oscillates(name):
+    plain = ocp.solve(model_named(name), "sweep", relaxation=0.5, raise_on_failure=False)
+    assert (plain.status, plain.iterations) == ("inaccurate", 500)
+    assert "did not converge" in plain.message
+    history = solved(name, "sweep").history
+    assert len(history) < 80
+    assert history[-1]["change"] < 1e-4 < history[0]["change"]
+
+
+def test_plain_relaxation_works_on_an_easy_problem():
+    assert ocp.solve("seai", "sweep", relaxation=0.5).objective == pytest.approx(704.371967, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "control"), [("sir_lockdown", "u"), ("minimum_time", "u"), ("tumour", "u"), ("catalyst_mixing", "u")]
+)
+def test_it_finds_the_arcs_of_linear_controls_by_itself(name, control):
+    direct, sweep = solved(name), solved(name, "sweep")
+    assert kinds(sweep, control) == kinds(direct, control)
+    np.testing.assert_allclose(junctions(sweep, control), junctions(direct, control), atol=1e-3)
+    assert sweep.objective == pytest.approx(direct.objective, rel=1e-6)
+    for label, report in direct.constraints.items():
+        assert sweep.constraints[label].shadow_price == pytest.approx(report.shadow_price, rel=1e-3, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"constraints": {"budget": "integral(u) <= 3"}},
+        {"constraints": {"slack": "integral(u) <= 50"}},
+        {"constraints": {"target": "final(R) == 0.55"}},
+        {"objective": {"maximize": "final(S)/(1 + integral(u^2)/20)"}},
+        {"controls": {"u": {"max": "if(t < 20, 0, 0.005*t)"}}},
+        {"series": {"beta": {"t": [0, 15, 30], "value": [0.5, 0.3, 0.6], "interpolation": "step"}}},
+        {"flows": {"infection": {"rate": "beta*S*I/(1 + 3*u)"}}},
+        {"time": {"start": 2020, "end": 2120}},
+    ],
+    ids=lambda changes: str(changes)[:45],
+)
+def test_it_agrees_with_the_direct_method(changes):
+    comparison = ocp.compare(smooth_sir(**changes), ["direct", "sweep"])
+    assert comparison.agree and list(comparison.solutions) == ["direct", "sweep"], comparison.verdict
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"constraints": {"beds": "I <= 0.03"}}, "the optimum without 'beds' breaks it"),
+        ({"controls": {"u": {"hold": 7}}}, "hold or max_rate"),
+        ({"objective": {"minimize": "peak(I) + integral(u^2)"}}, r"peak\(I\) acts as a constraint"),
+    ],
+)
+def test_where_it_cannot_apply_it_says_why(changes, words):
+    with pytest.raises(ocp.SolveError, match=words) as caught:
+        ocp.solve(smooth_sir(**changes), "sweep")
+    assert (caught.value.solution.status, caught.value.solution.objective) == ("failed", None)
+
+
+def test_a_constraint_that_it_only_checks_is_named():
+    solution = ocp.solve(smooth_sir(constraints={"beds": "I <= 0.5"}), "sweep")
+    assert "not enforced" in solution.notes[0] and "beds" in solution.notes[0]

@@ -1,0 +1,47 @@
+from dataclasses import replace
+
+import pytest
+from problems import model_named, solved
+
+import ocp
+
+
+def test_all_four_methods_agree_on_sis():
+    comparison = ocp.compare("sis")
+    assert comparison.agree
+    assert list(comparison.solutions) == ["direct", "pyomo", "sweep", "gauss-seidel"]
+    assert comparison.differences["sweep"]["objective"] < 1e-6
+    assert all(law["rms"] < 1e-3 for law in comparison.laws.values())
+
+
+def test_a_wrong_policy_breaks_the_agreement_even_if_it_claims_to_be_optimal():
+    best = solved("sis")
+    table = best.table()
+    wrong = ocp.verify("sis", table | {"v1": 0.9 * table["v1"]})
+    assert "given is inaccurate" in ocp.Comparison.of({"direct": best, "given": wrong}).verdict
+    lying = ocp.Comparison.of({"direct": best, "given": replace(wrong, status="optimal")})
+    assert not lying.agree
+    assert {"objective", "controls"} <= set(lying.differences["given"]["exceeded"])
+
+
+def test_where_no_sweep_applies_it_says_what_was_checked_instead():
+    comparison = ocp.compare(model_named("sir_hospital_cap"), ["casadi", "sweep", "gauss-seidel"])
+    assert comparison.agree
+    assert "'beds'" in comparison.skipped["sweep"] and "linearly" in comparison.skipped["gauss-seidel"]
+    assert "switching function's sign" in comparison.verdict
+    assert [(check["expected"], check["passed"]) for check in comparison.switching] == [
+        ("positive", True),
+        ("zero", True),
+        ("positive", True),
+    ]
+
+
+def test_a_switching_function_of_the_wrong_sign_is_caught():
+    wrong = ocp.verify("seai_linear", dict.fromkeys(("u1", "u2", "u3", "u4"), 0))
+    comparison = ocp.Comparison.of({"given": replace(wrong, status="optimal")})
+    assert "the switching function of u4 is not positive" in comparison.verdict
+
+
+def test_an_unknown_method_is_refused():
+    with pytest.raises(ocp.InputError, match="Did you mean 'pyomo'"):
+        ocp.compare("sis", "direct,pyomoo")
