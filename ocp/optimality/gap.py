@@ -67,7 +67,9 @@ def _graded(samples: Samples, index: int) -> Samples:
     offsets = samples.span * np.geomspace(1e-5, 1e-2, 10)
     times = np.concatenate([(corners[:, None] + sign * offsets).ravel() for sign in (-1, 1)])
     nearest = np.abs(times - samples.edges[np.searchsorted(samples.steps.inside[:, 0], times)])
-    edges = distinct(np.append(samples.edges, times[nearest > 3e-6 * samples.span]), samples.edges[0], samples.edges[-1])
+    edges = distinct(
+        np.append(samples.edges, times[nearest > 3e-6 * samples.span]), samples.edges[0], samples.edges[-1]
+    )
     return Samples(samples.problem, samples.candidate, samples.sizes, edges, samples.costates)
 
 
@@ -110,7 +112,15 @@ def _tied_gap(samples: Samples, index: int) -> Array:
         step = parabola_minimiser(np.zeros(count), gradient, curvature, down, up)
     saving = max(-step @ (gradient + curvature * step / 2), 0) / cost
     # What curvature does not account for is gained by moving corners, so it is booked where the step bends.
-    smooth = samples.per_interval(samples.quadrature * np.maximum(samples.curvature[:, index], 0) * (step[owners] * parts).sum(axis=0) ** 2 / 2) / cost
+    smooth = (
+        samples.per_interval(
+            samples.quadrature
+            * np.maximum(samples.curvature[:, index], 0)
+            * (step[owners] * parts).sum(axis=0) ** 2
+            / 2
+        )
+        / cost
+    )
     bends = np.zeros(len(smooth) + 1) if held else np.pad(np.abs(np.diff(np.diff(step) / np.diff(knots))), 1)
     where = bends[:-1] + bends[1:] + 1e-300
     where = smooth + max(saving - smooth.sum(), 1e-300) * (where / where.sum())

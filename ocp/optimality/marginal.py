@@ -49,27 +49,38 @@ def _bound_pressure(samples: Samples) -> Array:
     return np.hstack([switching * side for side in kept])
 
 
-def _rate_price(samples: Samples, index: int) -> float:
-    """The derivative of the cost in a control's `max_rate`: each ramp is steepened about its anchored end."""
-    problem, rate = samples.problem, samples.problem.rates[index]
-    weighted, controls = samples.quadrature * samples.switching[:, index], samples.controls[:, index]
-    if index in problem.periods:
-        period = np.searchsorted(problem.periods[index], samples.inside) - 1
-        gradient, times = np.bincount(period, weighted), problem.periods[index]
-        slopes = np.diff(np.bincount(period, controls) / np.bincount(period)) / np.diff(times)[: len(gradient) - 1]
-    else:
-        nodal = weighted.reshape(-1, 3)
-        gradient = np.append(nodal[:, 0] + nodal[:, 1] / 2, 0) + np.append(0, nodal[:, 2] + nodal[:, 1] / 2)
-        times, slopes = samples.edges, (controls[2::3] - controls[0::3]) / samples.steps.widths
-    price = 0.0
-    for first, last in runs(np.abs(slopes) > 0.999 * rate):
-        rise = np.append(0, np.cumsum(np.sign(slopes[first:last]) * np.diff(times)[first:last]))
-        price += (
-            min(gradient[first : last + 1] @ (rise - anchor) for anchor in (0, rise[-1]))
-            if first == 0 or last == len(slopes)
-            else gradient[first : last + 1] @ (rise - rise.mean())
-        )
-    return float(price)
+def _steepened(gradient: Array, rise: Array, anchored: bool) -> float:
+    """The effect of steepening a ramp about its better end if it is held at one, and else about its middle."""
+    anchors = (rise[0], rise[-1]) if anchored else ((rise.min() + rise.max()) / 2,)
+    return min(float(gradient @ (rise - anchor)) for anchor in anchors)
+
+
+def _step_price(samples: Samples, index: int) -> float:
+    """The derivative of the cost in the `max_rate` of a held control."""
+    times, rate = samples.problem.periods[index], samples.problem.rates[index]
+    period = np.searchsorted(times, samples.inside) - 1
+    gradient = np.bincount(period, samples.quadrature * samples.switching[:, index])
+    values = np.bincount(period, samples.controls[:, index]) / np.bincount(period)
+    steep = np.abs(np.diff(values)) > 0.999 * rate * np.diff(times)[: len(values) - 1]
+    return sum(
+        _steepened(gradient[first : last + 1], values[first : last + 1] / rate, first == 0 or last == len(steep))
+        for first, last in runs(steep)
+    )
+
+
+def _ramp_price(samples: Samples, index: int) -> float:
+    """The derivative of the cost in the `max_rate` of a continuous control."""
+    problem, curve, rate = samples.problem, samples.candidate.policy.curve, samples.problem.rates[index]
+    shares = np.abs(np.diff(curve(curve.edges)[:, index])) / (rate * np.diff(curve.edges))
+    interval = np.searchsorted(curve.edges[1:-1], samples.inside)
+    gradient = samples.quadrature * samples.switching[:, index] * shares[interval]
+    breakpoints, price = problem.breakpoints(samples.edges[-1]), 0.0
+    for first, last in runs(shares > 0.999):
+        # A corner inside an interval leaves that share of the ramp there.
+        on = (interval >= first - 1) & (interval <= last)
+        anchored = np.abs(breakpoints[:, None] - curve.edges[[first, last]]).min() < 1e-9 * samples.span
+        price += _steepened(gradient[on], samples.controls[on, index] / rate, anchored)
+    return price
 
 
 def _breakpoint_terms(samples: Samples, scope: dict[Any, Any], parameters: ca.SX) -> ca.SX:
@@ -136,7 +147,8 @@ def marginal_values(problem: Problem, candidate: Candidate) -> dict[str, float]:
     total += slope * _symbolic(latest if at_limit[0] else earliest if at_limit[1] else None, scope)
     total -= float(samples.hamiltonian[0]) * _symbolic(start, scope)
     for index in problem.rates:
-        total += _rate_price(samples, index) * _symbolic(list(model.controls.values())[index].max_rate, scope)
+        price = (_step_price if index in problem.periods else _ramp_price)(samples, index)
+        total += price * _symbolic(list(model.controls.values())[index].max_rate, scope)
     definitions = column(_symbolic(parameter.expr, scope) for parameter in model.parameters.values())
     slopes = Kernel([parameters], [ca.gradient(total, parameters), ca.jacobian(definitions, parameters)])
     partial, chain = slopes.once([list(model.values.values())]) if count else (np.empty(0), np.empty(0))

@@ -6,9 +6,9 @@ import ocp
 
 
 def test_the_sweep_is_of_fourth_order():
-    meshes = (24, 32, 48)
+    meshes = (8, 16, 32)
     solutions = [ocp.solve(linear_quadratic(), "sweep", mesh=n, tol=1e-10, raise_on_failure=False) for n in meshes]
-    errors = [solution.certificate.method_objective - riccati(0) / 2 for solution in solutions]
+    errors = [solution.initial_costate["x"] - riccati(0) for solution in solutions]
     assert order_of(meshes, errors) == pytest.approx(4, abs=0.3)
 
 

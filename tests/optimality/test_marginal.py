@@ -11,6 +11,14 @@ WITH_KNOB = {
     "the end": (40, smooth_sir(parameters={"k": 40}, time={"end": "k"})),
     "a hold": (7, smooth_sir(parameters={"k": 7}, controls={"u": {"hold": "k"}})),
     "a rate limit": (0.05, ocp.load("sir_budget").extend(parameters={"k": 0.05}, controls={"u": {"max_rate": "k"}})),
+    "a ramp from a start day": (
+        0.01,
+        smooth_sir(parameters={"k": 0.01}, controls={"u": {"max_rate": "k", "max": "if(t < 15, 0, 0.5)"}}),
+    ),
+    "a limit on weekly steps": (
+        0.005,
+        smooth_sir(parameters={"k": 0.005}, controls={"u": {"max_rate": "k", "hold": 7}}),
+    ),
     "a cap": (0.1, ocp.load("sir_cap").extend(parameters={"k": 0.1, "cap": "k"})),
     "a maximum": (0.05, smooth_sir(parameters={"k": 0.05}, objective={"maximize": "final(S) - k*integral(u^2)"})),
 }
