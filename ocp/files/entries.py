@@ -26,7 +26,7 @@ class Entry:
 
     @property
     def is_table(self) -> bool:
-        return isinstance(self.value, Mapping)
+        return isinstance(self.value, (dict, Mapping))  # the test for dict is far quicker
 
     @property
     def place(self) -> Place:
@@ -49,7 +49,7 @@ class Entry:
         return Entry(self._mapping().get(name), (*self.key, name), self.places, self.file)
 
     def _mapping(self) -> Mapping[str, Any]:
-        if self.given and not self.is_table:
+        if self.value is not None and not self.is_table:
             raise self.expected("a table")
         return self.value or {}
 

@@ -17,8 +17,8 @@ _TOKEN = re.compile(
     r"|(?P<curly>[“„”][^“”\"\n]*[“”\"]|[‘’][^‘’\n]*[‘’])"
     r"|(?P<comment>#[^\n]*)"
     r"|(?P<word>[\w+\-−–]+)"
-    r"|(?P<space>[^\S\n]+|[\u200b\ufeff])"
-    r"|(?P<mark>(?s:.))"
+    r"|(?P<space>[^\S\n ]+|[\u200b\ufeff])"
+    r"|(?P<mark>[^ ])"
 )
 
 

@@ -62,7 +62,9 @@ NUMPY: Algebra = {
     **{sign: _as_number(test) for sign, test in COMPARISONS.items()},
 }
 
-_INVERSE = {"+": ("neg", operator.add, operator.sub), "*": ("inv", operator.mul, operator.truediv)}
+#: Python's operators serve, unless an algebra has its own.
+ARITHMETIC: Algebra = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+_INVERSE = {"+": ("neg", "-"), "*": ("inv", "/")}
 
 
 def evaluate(expr: Expr, scope: Mapping[Any, Any], algebra: Algebra = NUMPY) -> Any:
@@ -73,7 +75,8 @@ def evaluate(expr: Expr, scope: Mapping[Any, Any], algebra: Algebra = NUMPY) -> 
         return algebra["number"](expr.value)
     op, args = expr
     if op in _INVERSE:
-        inverse, combine, undo = _INVERSE[op]
+        (inverse, opposite), arithmetic = _INVERSE[op], algebra if op in algebra else ARITHMETIC
+        combine, undo = arithmetic[op], arithmetic[opposite]
         value = evaluate(args[0], scope, algebra)
         for arg in args[1:]:
             if isinstance(arg, Call) and arg.op == inverse:

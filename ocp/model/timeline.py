@@ -141,6 +141,13 @@ class Timeline:
             self._steady[which] = values.reshape(-1, len(exprs))[0].copy()
         return values
 
+    def clipped(self, controls: Array, times: Array, inside: ArrayLike | None = None) -> Array:
+        lower, upper = (
+            self._steady[side] if side in self._steady else self.control_values(side, times, inside)
+            for side in ("lower", "upper")
+        )
+        return np.minimum(np.maximum(controls, lower), upper)
+
 
 @lru_cache(maxsize=16)
 def timeline_of(model: Model) -> Timeline:

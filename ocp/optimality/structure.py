@@ -7,9 +7,10 @@ algebra, so the same reading gives CasADi's numbers for the sweep and SymPy's fo
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
+from itertools import product
 from typing import Any, Literal, NamedTuple
 
-from ocp.model.expression import Algebra, Expr, evaluate
+from ocp.model.expression import ARITHMETIC, Algebra, Expr, evaluate
 from ocp.model.model import Model
 
 _MOST_TERMS = 2000
@@ -54,7 +55,8 @@ class _Sum:
     def __mul__(self, other: "_Sum") -> "_Sum":
         if len(self.terms) * len(other.terms) > _MOST_TERMS:
             return self.reader.unrecognised(self, other)
-        return self.reader.collect((a.times(b), x * y) for a, x in self.terms.items() for b, y in other.terms.items())
+        pairs = product(self.terms.items(), other.terms.items())
+        return self.reader.collect((a.times(b), self.reader.multiply(x, y)) for (a, x), (b, y) in pairs)
 
     def __truediv__(self, other: "_Sum") -> "_Sum":
         if other.is_plain:
@@ -69,8 +71,9 @@ class _Sum:
 class _Reader:
     def __init__(self, base: Algebra, same: Callable[[Any, Any], bool]) -> None:
         self.base, self.same = base, same
+        self.add, self.multiply = (base.get(sign, ARITHMETIC[sign]) for sign in "+*")
         self.exponents: list[dict[int, Any]] = []
-        self.algebra: dict[str, Callable[..., Any]] = {name: self._lifted(name) for name in base}
+        self.algebra: dict[str, Callable[..., Any]] = {name: self._lifted(name) for name in base.keys() - ARITHMETIC}
         self.algebra |= {"number": lambda value: self.plain(base["number"](value)), "exp": self._exp, "^": self._power}
 
     def plain(self, value: Any) -> _Sum:
@@ -79,7 +82,7 @@ class _Reader:
     def collect(self, terms: Iterable[tuple[_Shape, Any]]) -> _Sum:
         collected: dict[_Shape, Any] = {}
         for shape, value in terms:
-            collected[shape] = collected[shape] + value if shape in collected else value
+            collected[shape] = self.add(collected[shape], value) if shape in collected else value
         return _Sum(self, collected)
 
     def rates_of(self, shape: _Shape) -> dict[int, Any]:
@@ -180,7 +183,7 @@ def control_groups(
         if "control" in model.names.kinds[name]:
             lifted[name] = evaluate(expr, lifted, reader.algebra)
     products = (reader.plain(factor) * evaluate(expr, lifted, reader.algebra) for factor, expr in parts)
-    terms = reader.collect(term for product in products for term in product.terms.items()).terms
+    terms = reader.collect(term for part in products for term in part.terms.items()).terms
 
     members = {index: {index} for index in free.values()}
     for shape in terms:

@@ -31,7 +31,7 @@ class _Packed:
     """Several vectors side by side in one row."""
 
     def __init__(self, parts: Sequence[ca.SX]) -> None:
-        self.vector = ca.densify(ca.veccat(ca.SX(0, 1), *parts))
+        self.vector = ca.densify(ca.vvcat([ca.SX(0, 1), *parts]))
         offsets = np.cumsum([0, *(part.numel() for part in parts)]).tolist()
         self.slices = [slice(first, last) for first, last in pairwise(offsets)]
         self.width = offsets[-1]

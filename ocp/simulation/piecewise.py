@@ -44,7 +44,7 @@ class Steps:
 
     @property
     def widths(self) -> Array:
-        return np.diff(self.edges)
+        return self.edges[1:] - self.edges[:-1]
 
     @property
     def times(self) -> Array:
@@ -101,6 +101,8 @@ class Piecewise:
         return np.einsum("...k,...kc->...c", powers, coefficients)
 
     def on(self, steps: Steps) -> Array:
+        if steps.edges is self.edges:
+            return np.vander(steps.fractions, self.coefficients.shape[1], increasing=True) @ self.coefficients
         times = steps.times
         return self(times, times + 1e-6 * (steps.inside - times))
 

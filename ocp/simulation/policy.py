@@ -38,8 +38,7 @@ class Policy:
         if self.resting is not None:
             rests = self.resting[self.curve.piece(times if inside is None else inside)]
             values = np.where(rests, timeline.control_values("resting", times, inside), values)
-        lower, upper = (timeline.control_values(side, times, inside) for side in ("lower", "upper"))
-        return np.minimum(np.maximum(values, lower), upper)
+        return timeline.clipped(values, times, inside)
 
     def record(self) -> dict[str, Any]:
         return {**self.curve.record(), "resting": self.resting}

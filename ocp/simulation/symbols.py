@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from functools import lru_cache, wraps
+from functools import lru_cache, partial, wraps
 from typing import Any, TypeVar
 
 import casadi as ca
@@ -12,6 +12,11 @@ from ocp.model.model import Model
 from ocp.model.timeline import bind_inputs, input_count
 
 CASADI: Algebra = {
+    # CasADi's overloaded operators spend several times as long on finding out their arguments' types.
+    "+": partial(ca.SX.binary, ca.OP_ADD),
+    "-": partial(ca.SX.binary, ca.OP_SUB),
+    "*": partial(ca.SX.binary, ca.OP_MUL),
+    "/": partial(ca.SX.binary, ca.OP_DIV),
     "number": ca.SX,
     "pi": lambda: ca.SX(math.pi),
     "^": ca.power,
