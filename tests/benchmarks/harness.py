@@ -81,6 +81,15 @@ def median_time(work, runs=RUNS, warm_up=True):
     return statistics.median(times), result
 
 
+def in_turns(*measures, rounds=RUNS):
+    """The median of each measure. They take turns, so that a slow spell of the machine hits them all alike."""
+    return [statistics.median(column) for column in zip(*([m() for m in measures] for _ in range(rounds)), strict=True)]
+
+
+def timer(work, runs=1, warm_up=False):
+    return lambda: median_time(work, runs, warm_up)[0]
+
+
 def peak_megabytes():
     """On Linux, getrusage would report the parent's peak if that was higher."""
     status = Path("/proc/self/status")

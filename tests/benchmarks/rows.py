@@ -3,7 +3,7 @@
 import json
 import shutil
 import sys
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +14,7 @@ import ocp
 from benchmarks import fatrop as stage_solvers
 from benchmarks import scaling as sizes
 from benchmarks import textbook
-from benchmarks.harness import RUNS, Row, faster, median_time, on_cores, peer, peer_command, process, seconds
+from benchmarks.harness import Row, faster, in_turns, on_cores, peer, peer_command, process, seconds, timer
 from benchmarks.peers.systems import SYSTEMS
 from ocp.simulation.batch import run_batch
 
@@ -43,13 +43,14 @@ def _mesh_text(solver, mesh):
 
 def direct(_):
     for name in NAMES:
-        ours, solution = median_time(lambda name=name: ocp.solve(name))
-        _accurate(name, solution.objective)
-        best, usual = _yapss_mesh(name), _yapss_mesh(name, (4,))
-        for mesh in dict.fromkeys(map(tuple, (best, usual))):
-            other = peer("median_time", solver="yapss", system=name, mesh=mesh, runs=RUNS)
+        _accurate(name, ocp.solve(name).objective)
+        meshes = list(dict.fromkeys(map(tuple, (_yapss_mesh(name), _yapss_mesh(name, (4,))))))
+        peers = [partial(peer, "median_time", solver="yapss", system=name, mesh=mesh, runs=3) for mesh in meshes]
+        ours, *others = in_turns(timer(partial(ocp.solve, name), 3, warm_up=True), *peers)
+        # Where two meshes are about as fast, the search may have picked the slower.
+        for rank, (other, mesh) in enumerate(sorted(zip(others, meshes, strict=True))):
             row = faster(f"direct solve, `{name}`", ours, other, _mesh_text("yapss", mesh), 2)
-            yield row if mesh == tuple(best) else Row("", "", row.other, row.ratio)
+            yield Row("", "", row.other, row.ratio) if rank else row
         for solver, points in (("rockit", (2, 3)), ("gekko", (3, 6))):
             found = _best(solver, name, points, (50, 100, 200, 400, 800, 1600, 3200))
             text = f"{seconds(found['seconds'])}, {_mesh_text(solver, found['mesh'])}"
@@ -60,26 +61,31 @@ def direct(_):
 
 
 def sweep(_):
-    ours, solution = median_time(lambda: ocp.solve("seai", "sweep"))
-    _accurate("seai", solution.objective)
-    other, (cost, iterations) = median_time(textbook.sweep, runs=3, warm_up=False)
+    _accurate("seai", ocp.solve("seai", "sweep").objective)
+    cost, iterations = textbook.sweep()
+    ours, other = in_turns(timer(lambda: ocp.solve("seai", "sweep"), 9), timer(textbook.sweep))
     error = abs(cost / SYSTEMS["seai"]().optimum - 1)
-    yield faster("sweep, `seai`", ours, other, f"textbook ({iterations} iterations, error {error:.0e})", 50)
+    yield faster("sweep, `seai`", ours, other, f"textbook ({iterations} iterations, error {error:.1e})", 50)
 
 
 def cost_sweep(_):
-    weights = np.geomspace(5, 200, 200).tolist()
-    other = peer("cost_sweep", mesh=_yapss_mesh("seai"), weights=weights)
-    times = {}
-    for jobs in (1, 2):
+    weights, rounds, loops = np.geomspace(5, 200, 200).tolist(), 5, []
+
+    def study(jobs):
         with on_cores(jobs):
-            times[jobs], study = median_time(
-                lambda jobs=jobs: ocp.run(model="seai", sweep={"w1": weights}, jobs=jobs), runs=3
-            )
-        if not study.ok or not np.allclose(study.to_frame()["objective"], other["objectives"], rtol=1e-4):
-            sys.exit("the cost sweep does not match the peer's")
-    yield faster("200-point cost sweep of `seai`, one core", times[1], other["seconds"], "a loop of yapss", 10)
-    yield faster("the same on two cores", times[2], times[1], "one core", 1.7)
+            return ocp.run(model="seai", sweep={"w1": weights}, jobs=jobs)
+
+    def part_of_the_loop():
+        loops.append(peer("cost_sweep", mesh=_yapss_mesh("seai"), weights=weights[len(loops) :: rounds]))
+        return rounds * loops[-1]["seconds"]
+
+    studies = [study(1), study(2)]
+    one, two, other = in_turns(timer(partial(study, 1)), timer(partial(study, 2)), part_of_the_loop, rounds=rounds)
+    theirs = np.transpose([loop["objectives"] for loop in loops]).ravel()
+    if not all(found.ok and np.allclose(found.to_frame()["objective"], theirs, rtol=1e-4) for found in studies):
+        sys.exit("the cost sweep does not match the peer's")
+    yield faster("200-point cost sweep of `seai`, one core", one, other, "a loop of yapss", 10)
+    yield faster("the same on two cores", two, one, "one core", 1.7)
 
 
 def samples(_):
@@ -108,11 +114,11 @@ def samples(_):
         return np.median((np.abs(values[: len(exact)] - exact) / (np.abs(exact) + 1)).max(axis=1))
 
     exact = loop(1e-12, 300)
-    ours, batch = median_time(lambda: run_batch(model, columns, [365]))
-    reached = error(batch.states[:, -1])
+    batch = partial(run_batch, model, columns, [365])
+    reached = error(batch().states[:, -1])
     # The loosest tolerance at which odeint is as accurate.
     rtol = next(rtol for rtol in np.geomspace(1e-4, 1e-11, 29) if error(loop(rtol, len(exact))) <= reached)
-    other, _ = median_time(lambda: loop(rtol), runs=3, warm_up=False)
+    ours, other = in_turns(timer(batch, 3), timer(partial(loop, rtol)), rounds=5)
     yield faster("4,000 samples of `seiru`", ours, other, f"`odeint` (both err by {reached:.0e})", 20)
 
 
@@ -162,10 +168,10 @@ def ages(_):
 def processes(_):
     command = shutil.which("ocp", path=Path(sys.executable).parent)
 
-    def timed(*arguments):
-        return median_time(lambda: process(*arguments))[0]
+    def timed(*commands):
+        return in_turns(*(timer(partial(process, *arguments)) for arguments in commands))
 
-    ours, other = timed(command, "--help"), timed(sys.executable, "-c", "import numpy")
+    ours, other = timed((command, "--help"), (sys.executable, "-c", "import numpy"))
     yield Row(
         "`ocp --help`",
         seconds(ours),
@@ -175,14 +181,9 @@ def processes(_):
         ours < 2 * other,
     )
     for name in NAMES:
-        other = timed(*peer_command("once", solver="yapss", system=name, mesh=_yapss_mesh(name)))
-        yield faster(
-            f"`ocp solve {name} --json`, whole process",
-            timed(command, "solve", name, "--json"),
-            other,
-            "a yapss script",
-            1,
-        )
+        script = peer_command("once", solver="yapss", system=name, mesh=_yapss_mesh(name))
+        ours, other = timed((command, "solve", name, "--json"), script)
+        yield faster(f"`ocp solve {name} --json`, whole process", ours, other, "a yapss script", 1)
 
 
 def fatrop(_):
