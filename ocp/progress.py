@@ -15,10 +15,6 @@ def report(message: str, done: int | None = None, total: int | None = None) -> N
         listener(message, done, total)
 
 
-def is_watched() -> bool:
-    return _listener.get() is not None
-
-
 @contextmanager
 def listening(listener: Listener | None) -> Iterator[None]:
     """Send reports to `listener(message, done, total)`; `None` silences inner work."""

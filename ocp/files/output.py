@@ -6,7 +6,6 @@ import io
 import json
 import math
 import os
-import re
 import uuid
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -49,19 +48,6 @@ def csv_text(header: Iterable[Any], rows: Iterable[Sequence[Any]]) -> str:
     writer.writerow(map(_cell, header))
     writer.writerows(map(_cell, row) for row in rows)
     return stream.getvalue()
-
-
-def frame_csv(frame: Any) -> str:
-    """The columns of a DataFrame as CSV; the index is left out."""
-    return csv_text(frame.columns, frame.itertuples(index=False))
-
-
-def safe_name(text: str) -> str:
-    """A file name for any text. Texts that differ get names that differ, whatever the file system."""
-    if re.fullmatch(r"[a-z0-9][a-z0-9_-]{0,59}", text):
-        return text
-    stem = re.sub(r"[^A-Za-z0-9]+", "-", text).strip("-")[:40]
-    return f"{stem or 'item'}-{_digest(text.encode(errors='replace'))[:8]}"
 
 
 def _digest(data: bytes) -> str:

@@ -3,11 +3,9 @@ import io
 import os
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import ocp
-from ocp.files.output import OutputFolder, csv_text, json_text, safe_name
+from ocp.files.output import OutputFolder, csv_text, json_text
 
 
 def test_our_own_files_are_replaced(tmp_path):
@@ -49,9 +47,3 @@ def test_text_in_csv_cannot_be_a_formula_but_numbers_stay_numbers():
 
 def test_json_has_no_nan():
     assert json_text({"a": [float("nan"), float("inf"), 1.0]}, None) == '{"a": [null, null, 1.0]}\n'
-
-
-@given(st.text(), st.text())
-def test_file_names_are_harmless_and_distinct(first, second):
-    assert safe_name(first).replace("-", "").replace("_", "").isalnum()
-    assert first == second or safe_name(first).lower() != safe_name(second).lower()

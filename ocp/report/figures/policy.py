@@ -14,6 +14,7 @@ from ocp.model.expression import Name
 from ocp.model.parts import Array
 from ocp.model.timeline import distinct
 from ocp.optimality.formulation import state_limits
+from ocp.optimality.sizes import measure
 from ocp.optimality.solution import Solution
 from ocp.report.style import COLORS, GREY, label, new_figure, styled, time_label, titled
 from ocp.simulation.piecewise import Steps, at_least
@@ -78,6 +79,8 @@ def policy_figure(solutions: Mapping[str, Solution]) -> Figure:
     states, controls = list(model.states)[:_MOST_PANELS], list(model.controls)[:_MOST_PANELS]
     switching = any(arc.kind == "singular" for arcs in first.arcs.values() for arc in arcs) or problem.is_linear.any()
     sections = {"states": states, "controls": controls, "switching": controls * bool(switching), "costates": states}
+    sizes = measure(problem, first.claimed)
+    negligible = 1e-6 * sizes.cost / sizes.states
     widest = max(len(states), len(controls))
     columns = widest if widest <= 4 else math.ceil(widest / math.ceil(widest / 4))
     heights = {part: math.ceil(len(names) / columns) for part, names in sections.items() if names}
@@ -103,6 +106,9 @@ def policy_figure(solutions: Mapping[str, Solution]) -> Figure:
                 limited |= _draw_limits(axis, first, name, times)
             elif part == "costates":
                 axis.set_title(f"costate of {label(name, 24)}")
+                # Or the rounding errors of a costate that is zero would fill the panel.
+                if np.abs(axis.get_ylim()).max() < negligible[index]:
+                    axis.set_ylim(-1, 1)
             else:
                 _shade(axis, first, name)
                 described = titled(name, model.controls[name].description, int(11 * figure.get_figwidth() / across))
