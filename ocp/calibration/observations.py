@@ -12,7 +12,7 @@ from ocp.model.model import Model
 from ocp.model.parts import Array
 from ocp.model.reading import read_expression
 from ocp.tables.readings import Readings
-from ocp.tables.series import days_in
+from ocp.tables.series import days_in, model_units
 from ocp.tables.settings import Settings
 
 KINDS = ("prevalence", "cumulative", "incidence")
@@ -150,6 +150,9 @@ def observe(model: Model, sources: Sequence[tuple[Measure, Settings, Readings]])
             unit = days_in(model.time.unit, settings)
             zero = settings.origin.value if settings.origin else origins[0] if origins else earliest - start * unit
             begins, ends = (begins - zero) / unit, (ends - zero) / unit
+        elif (factor := model_units(readings, model.time.unit, settings)) != 1:
+            begins, ends = begins * factor, ends * factor
+            notes.append(f"{measure.name}: The times count {readings.unit}s, and were converted to the model's unit.")
         known, early = ~np.isnan(readings.values), begins < start - _ROUNDING * (ends[-1] - begins[0])
         kept = known & ~early
         if not kept.any():

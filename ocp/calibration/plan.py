@@ -58,6 +58,9 @@ def _scenario(source: Any) -> tuple[Entry, Path, str]:
             "Give a scenario with a [fit] table, such as synthetic_outbreak; in Python, add estimate= and observe=.",
         )
     path = locate("scenario", source)
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx"):
+        fix = f"Write a scenario that says what to estimate, and run: ocp fit SCENARIO --data {path}"
+        raise InputError(f"{path} is a data file, but a scenario comes first", fix)
     root = read_toml(path)
     if not root["fit"].given:
         fix = "Add [fit.estimate] and [fit.observe]. A study goes to `ocp run`, and a model to `ocp solve`."

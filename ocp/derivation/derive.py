@@ -136,7 +136,8 @@ def _add_reproduction(derivation: Derivation) -> None:
     except OcpError as error:
         if not derivation.sections:
             raise
-        if model.epidemic.infected:
+        # A problem that shows no infected states need not be about a disease at all.
+        if model.epidemic.infected or "new_infections" in str(error):
             derivation.sections["Basic reproduction number"] = [f"Not derived: {error}"]
         return
     derivation.R0, derivation.R0_formula = generation.value, generation.formula

@@ -20,7 +20,7 @@ from ocp.simulation.policy import Policy
 from ocp.simulation.symbols import entries
 
 _SHOOTING_PIECES = 30
-_MOST_SHOOTING_STEPS = 3000
+_MOST_SHOOTING_STEPS = 40_000
 _PENALTY = 30.0
 
 

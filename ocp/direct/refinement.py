@@ -96,9 +96,10 @@ class Refinement:
     def _by_shooting(self, layout: Layout, found: Candidate | Answer) -> Plan | None:
         if not self._may_shoot:
             return None
-        stalled = (
-            isinstance(found, Answer) and found.ending in ("stalled", "failed") and self.attempt.ending != "unbounded"
-        )
+        # With nothing to break, "infeasible" is only IPOPT losing its way.
+        unconstrained = self.problem.is_implied.all() and not self.problem.form.endpoints
+        lost = ("stalled", "failed", *["infeasible"] * bool(unconstrained))
+        stalled = isinstance(found, Answer) and found.ending in lost and self.attempt.ending != "unbounded"
         if not (stalled or (isinstance(found, Candidate) and layout.is_rough and self._misleads(found))):
             self._may_shoot = layout.is_rough
             return None

@@ -232,7 +232,8 @@ class Model:
             place = Place(entry=f"setting {name}")
             if canonical(name) not in settable:
                 cause = f"'{shorten(name)}' is not a parameter, state, control or definition of {self.name}"
-                raise InputError(cause, suggest(name, settable), place)
+                others = " To change the horizon or a bound, make it a parameter in the model file."
+                raise InputError(cause, suggest(name, settable) + others * (name in ("end", "T") or "." in name), place)
             if value is None or isinstance(value, bool):
                 raise InputError(f"expected a number or an expression, but found {value}", "", place)
             table = str(self.names.entries[canonical(name)].key[0])

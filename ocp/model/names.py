@@ -49,12 +49,20 @@ class Names:
             if name != TIME and name not in self.entries:
                 raise entry.error(f"unknown name '{shorten(name)}'", self._advice(name))
 
+    def _factors(self, name: str) -> list[str] | None:
+        """The fewest declared names that spell `name` when run together."""
+        best: dict[int, list[str]] = {0: []}
+        for end in range(1, min(len(name), 60) + 1):
+            ways = [[*found, name[cut:end]] for cut, found in best.items() if name[cut:end] in self.entries]
+            if ways:
+                best[end] = min(ways, key=len)
+        return best.get(len(name))
+
     def _advice(self, name: str) -> str:
         if name == "e":
             return "Write exp(x) for e^x, or declare e under [parameters]."
-        for cut in range(1, min(len(name), 40)):
-            if name[:cut] in self.entries and name[cut:] in self.entries:
-                return f"Did you mean '{name[:cut]}*{name[cut:]}'? If not, declare it under [parameters]."
+        if factors := self._factors(name):
+            return f"Did you mean '{'*'.join(factors)}'? If not, declare it under [parameters]."
         return suggest(name, self.entries) + " A new name must be declared, under [parameters] for example."
 
     def check(self, expr: Expr, entry: Entry, allowed: Collection[str] = ANYTHING) -> None:

@@ -146,13 +146,22 @@ class _Parser:
             return Name(token.text)
         raise self.unexpected(wants_value=True)
 
+    def bracket_advice(self, name: str) -> str:
+        inside = [token.text for token in self.tokens[self.index + 2 : self.index + 4]]
+        if inside == ["t", ")"]:
+            return f"For its value at time t, write just {name}."
+        if inside == ["t", "-"]:
+            return f"Delays are not supported; a chain of stages can stand in for one. To multiply, write {name}*(...)."
+        if inside[1:] == [")"] and inside[0] in ("T", "tf", "t_f", "t1", "end"):
+            return f"For its value at the end, write final({name}). To multiply, write {name}*(...)."
+        return f"To multiply, write {name}*(...). " + suggest(name, self.arity, "functions")
+
     def call(self, name: str) -> Expr:
         op = _ALIASES.get(name, name)
         if op not in self.arity:
             raise InputError(
                 f"'{shorten(name)}' is followed by a bracket, but it is not a function",
-                f"To multiply, write {name}*(...); for its value at time t, write just {name}. "
-                + suggest(name, self.arity, "functions"),
+                self.bracket_advice(name),
             )
         self.index += 2
         args, commas = [self.nested(self.conditional)], []
@@ -181,7 +190,8 @@ class _Parser:
         if before.text.isdigit() and after.kind == "number" and after.start == comma.start + 1:
             raise InputError(
                 f"'{before.text},{after.text}' has a decimal comma or a thousands separator",
-                f"Write {before.text}.{after.text} with a decimal point, and no separators.",
+                f"Write {before.text}.{after.text} for a decimal number"
+                + (f", or {before.text}{after.text} for thousands." if len(after.text) == 3 else "."),
             )
 
     def unexpected(self, wants_value: bool) -> InputError:

@@ -13,6 +13,7 @@ from ocp.model.timeline import distinct, timeline_of
 from ocp.optimality.formulation import Formulation, PathRow, formulation_of
 from ocp.simulation.ode import run_policy
 from ocp.simulation.piecewise import at_least
+from ocp.simulation.policy import Policy
 from ocp.simulation.symbols import symbols_of
 from ocp.simulation.trajectory import Trajectory
 
@@ -89,13 +90,21 @@ class Problem:
         except NumericalError:
             return None
 
+    def rough_run(self, policy: Policy | None = None) -> Trajectory | None:
+        """A quick run, good for a few digits; `None` if it breaks down."""
+        try:
+            return run_policy(self.model, policy, rtol=1e-6 if self.model.time.is_free else 1e-2, least_steps=96)
+        except NumericalError:
+            return None
+
+    @cached_property
+    def rough_baseline(self) -> Trajectory | None:
+        return self.rough_run()
+
     @cached_property
     def baseline_size(self) -> float:
         """Roughly, the magnitude of the baseline's objective; 0 if there is none."""
-        try:
-            size = abs(run_policy(self.model, rtol=1e-2, least_steps=96).objective or 0.0)
-        except NumericalError:
-            return 0.0
+        size = abs(self.rough_baseline.objective or 0.0) if self.rough_baseline else 0.0
         return size if np.isfinite(size) else 0.0
 
     def _probe(self, states: Array) -> list[Array]:

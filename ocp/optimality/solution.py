@@ -12,6 +12,7 @@ from ocp.model.expression import TIME
 from ocp.model.model import Model
 from ocp.model.parts import Array
 from ocp.optimality.arcs import Arc
+from ocp.optimality.breaches import broken_limits
 from ocp.optimality.candidate import Candidate
 from ocp.optimality.certificate import Certificate, Verdict
 from ocp.optimality.constraints import ConstraintReport
@@ -100,6 +101,12 @@ class Solution:
         """With every control at its baseline, to the latest end time; `None` if that run breaks down."""
         return self.problem.baseline.objective if self.problem.baseline else None
 
+    @cached_property
+    def baseline_breaks(self) -> list[str]:
+        """The limits that the baseline policy does not keep. It is then no alternative, and `gain` may be negative."""
+        run = self.problem.baseline
+        return broken_limits(run, self.certificate.tol) if run and self.certificate else []
+
     @property
     def gain(self) -> float | None:
         """How much better the objective is than under the baseline policy."""
@@ -168,6 +175,7 @@ class Solution:
                 name: getattr(self, name)
                 for name in ("objective", "baseline_objective", "gain", "end_time", "final_state", "initial_costate")
             },
+            "baseline_breaks": self.baseline_breaks,
             "outcomes": self.outcomes,
             "certificate": self.certificate.to_json() if self.certificate else None,
             "arcs": {name: [asdict(arc) for arc in arcs] for name, arcs in self.arcs.items()},

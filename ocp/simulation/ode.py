@@ -76,7 +76,9 @@ def _explain_failure(model: Model, policy: Policy, time: float, state: Array) ->
         sizes = np.abs(state) / (max(map(abs, model.initial.values())) or 1)
         if sizes.max() > 1e9:
             name = list(model.states)[int(np.argmax(sizes))]
-            return f"{model.name}: the state '{name}' grows without bound near t = {time:.5g}. Check its equation."
+            below = ", ".join(other for other, value in model.initial.items() if value < 0)
+            fix = "Check its equation" + f", and the negative initial value of {below}" * bool(below)
+            return f"{model.name}: the state '{name}' grows without bound near t = {time:.5g}. {fix}."
         # The integrator stops just short of the trouble, so look a little further along.
         for ahead in (0, *span * np.logspace(-12, -1, 23)):
             later = policy.values(timeline, np.array(time + ahead))

@@ -11,8 +11,8 @@ from ocp.model.expression import Call, Expr, Number, evaluate, to_text, totals_i
 from ocp.model.model import Model
 from ocp.model.parts import Constraint
 from ocp.optimality.attempt import Attempt, Deadline, Start, simulated
+from ocp.optimality.breaches import limits_of
 from ocp.optimality.constraints import worst_instant
-from ocp.optimality.formulation import state_limits
 from ocp.optimality.problem import Problem
 from ocp.simulation.trajectory import Trajectory
 from ocp.solving.methods import run_method
@@ -20,10 +20,6 @@ from ocp.solving.options import Options
 
 _TOL = 1e-3  # the least violation is reported to a few digits only
 _WORDS = {"<=": "under", ">=": "above", "==": "at"}
-
-
-def _constraints(model: Model) -> dict[str, Constraint]:
-    return {**model.constraints, **{name: limit for name, (_, limit) in state_limits(model).items()}}
 
 
 def breaks_at_start(problem: Problem) -> bool:
@@ -104,7 +100,7 @@ def _sentence(model: Model, finding: dict[str, Any]) -> str:
 
 def diagnose(problem: Problem, options: Options, deadline: Deadline, failed: Attempt) -> Attempt:
     """Minimise each constraint's breach, alone and then with those before it. If all can hold, solve from there."""
-    model, constraints = problem.model, _constraints(problem.model)
+    model, constraints = problem.model, limits_of(problem.model)
     names = list(constraints)
     trials = [(name, names[:0]) for name in names] + [
         (name, names[:index]) for index, name in enumerate(names) if index

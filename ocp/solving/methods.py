@@ -9,6 +9,7 @@ from ocp.direct.schemes import DEFAULT_DEGREE, scheme_named
 from ocp.optimality.attempt import Attempt, Deadline, Start
 from ocp.optimality.problem import Problem
 from ocp.optimality.solution import Solution, Status
+from ocp.solving.cautions import cautions
 from ocp.solving.options import Options
 
 
@@ -65,7 +66,7 @@ def to_solution(problem: Problem, options: Options, attempt: Attempt, began: flo
         options.solver,
         attempt.iterations,
         time.perf_counter() - began,
-        attempt.notes,
+        [*attempt.notes, *cautions(problem, options.method, attempt)],
         attempt.history,
         attempt.details,
         **(Solution.findings(attempt.verdict) if attempt.verdict and status in ("optimal", "inaccurate") else {}),

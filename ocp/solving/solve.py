@@ -15,6 +15,7 @@ from ocp.optimality.solution import Solution
 from ocp.solving.infeasibility import breaks_at_start, diagnose
 from ocp.solving.methods import run_method, to_solution
 from ocp.solving.options import Options, settle
+from ocp.solving.rivals import challenge
 from ocp.solving.smoothing import solve_rounded
 
 
@@ -89,6 +90,8 @@ def search(problem: Problem, options: Options, deadline: Deadline, start: Start 
         attempt = solve_rounded(problem, options, deadline, attempt)
     if options.method == "direct" and not attempt.is_feasible and attempt.ending in ("infeasible", "failed", "stalled"):
         attempt = diagnose(problem, options, deadline, attempt)
+    if attempt.passed and not start:
+        attempt = challenge(problem, options, deadline, attempt)
     if options.starts > 1 and attempt.ending not in ("not applicable", "unbounded"):
         attempt = _more_starts(problem, options, deadline, attempt)
     return attempt

@@ -11,11 +11,11 @@ from ocp.errors import InputError, NumericalError
 from ocp.model.expression import Expr, Number, to_text
 from ocp.model.model import Model
 from ocp.model.parts import Array
+from ocp.optimality.breaches import limits_of, worst_excess
 from ocp.simulation.batch import Batch, run_batch
 from ocp.simulation.ode import run_policy
 from ocp.simulation.policy import Policy
 from ocp.simulation.sde import run_paths
-from ocp.studies.breaches import limits_of, worst_excess
 from ocp.studies.packing import unpack
 from ocp.studies.runs import Spec
 from ocp.studies.scenario import unused_name

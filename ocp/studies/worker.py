@@ -8,12 +8,12 @@ from typing import Any
 
 from ocp.errors import NumericalError, OcpError
 from ocp.model.model import Model
+from ocp.optimality.breaches import broken_limits
 from ocp.optimality.solution import Solution
 from ocp.simulation.ode import run_policy
 from ocp.simulation.policy import Policy
 from ocp.simulation.trajectory import Trajectory
 from ocp.solving.solve import solve
-from ocp.studies.breaches import broken_limits
 from ocp.studies.packing import brief_record, pack, restore_solution, unpack
 from ocp.studies.rules import follow_rules
 from ocp.studies.runs import Spec, variant

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ from ocp.tables.cells import Cell, folded, is_missing, spelt
 from ocp.tables.grid import frame_grid, read_grid
 from ocp.tables.numbers import decimal_mark, is_number, number
 from ocp.tables.selection import Pick, select
-from ocp.tables.settings import Settings
+from ocp.tables.settings import DAYS_IN, Settings
 from ocp.tables.table import DAY_NAMES, Table, bare_name, table_of
 
 _SPREADSHEET_EPOCH = date(1899, 12, 30).toordinal()
@@ -40,6 +41,7 @@ class Readings:
     values: NDArray[np.float64]
     dated: bool
     notes: tuple[str, ...]
+    unit: str | None = None  # of times that are numbers, if their header names one
 
     def when(self, time: float) -> str:
         return _when(time, self.dated)
@@ -196,4 +198,6 @@ def extract(table: Table, settings: Settings, hint: str = "") -> Readings:
     if len(gaps := np.flatnonzero(np.isnan(values))):
         lack = "a value for every part of the sum" if len(groups) > 1 else "a value"
         notes.append(f"Left out {len(gaps)} of {len(times)} times without {lack}, from {_when(times[gaps[0]], dated)}.")
-    return Readings(table.name, np.array(times, float), values, dated, tuple(notes))
+    words = [word.removesuffix("s") for word in re.findall(r"[a-z]+", table.title(picks[0].time_column).casefold())]
+    unit = next((word for word in words if word in DAYS_IN), None)
+    return Readings(table.name, np.array(times, float), values, dated, tuple(notes), None if dated else unit)

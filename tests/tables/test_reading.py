@@ -188,3 +188,21 @@ def test_a_model_series_comes_from_a_file_beside_it(tmp_path):
         'series = { contact = { file = "c.csv", column = "mobility", interpolation = "step" } }'
     )
     assert ocp.simulate(ocp.load(tmp_path / "m.toml")).final_state["x"] == pytest.approx(14 + 6 * 0.5)
+
+
+@pytest.mark.parametrize(
+    ("header", "unit", "settings", "times"),
+    [
+        ("day", "weeks", {}, (0, 1, 2)),
+        ("Time (days)", "week", {}, (0, 1, 2)),
+        ("Week", "day", {}, (0, 49, 98)),
+        ("day", "week", {"time_unit": "day"}, (0, 7, 14)),
+        ("t", "week", {}, (0, 7, 14)),
+        ("week", "", {}, (0, 7, 14)),
+    ],
+)
+def test_numbered_times_follow_the_unit_in_their_header(header, unit, settings, times, tmp_path):
+    (tmp_path / "c.csv").write_text(f"{header},c\n0,1\n7,2\n14,3\n")
+    series = {"c": {"file": tmp_path / "c.csv", **settings}}
+    model = ocp.Model(time={"end": 2, "unit": unit}, states={"x": 0}, equations={"x": "c"}, series=series)
+    assert model.series["c"].times == pytest.approx(times)

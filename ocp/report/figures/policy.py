@@ -1,19 +1,20 @@
 """The figure of an optimal policy: states, controls with their arcs, switching functions and costates."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.gridspec import SubplotSpec
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from ocp.model.expression import Name
 from ocp.model.parts import Array
 from ocp.model.timeline import distinct
-from ocp.optimality.formulation import state_limits
+from ocp.optimality.breaches import limits_of
 from ocp.optimality.sizes import measure
 from ocp.optimality.solution import Solution
 from ocp.report.style import COLORS, GREY, label, new_figure, styled, time_label, titled
@@ -60,9 +61,17 @@ def _shade(axis: Axes, solution: Solution, control: str) -> None:
             axis.axvspan(arc.start, arc.end, color=_SHADES[arc.kind], linewidth=0, zorder=0)
 
 
+def _flatten(axis: Axes, negligible: float) -> None:
+    """Keep the rounding errors of a constant from filling its panel."""
+    low, high = axis.get_ylim()
+    if high - low < negligible:
+        middle = (low + high) / 2
+        reach = abs(middle) / 10 if abs(middle) > negligible else 1
+        axis.set_ylim(middle - reach, middle + reach)
+
+
 def _draw_limits(axis: Axes, solution: Solution, state: str, times: Array) -> bool:
-    model = solution.model
-    limits = {**model.constraints, **{name: limit for name, (_, limit) in state_limits(model).items()}}
+    limits = limits_of(solution.model)
     active = [c for name, c in limits.items() if c.left == Name(state) and solution.constraints[name].active]
     for constraint in active:
         view = axis.get_ylim()
@@ -71,54 +80,73 @@ def _draw_limits(axis: Axes, solution: Solution, state: str, times: Array) -> bo
     return bool(active)
 
 
+def _switches(solution: Solution, control: str) -> bool:
+    """Whether the sign of ∂H/∂u tells the story of a control. On an interior arc it is only rounding."""
+    arcs = solution.arcs[control]
+    interior = sum(arc.end - arc.start for arc in arcs if arc.kind == "interior")
+    return bool(solution.problem.is_linear.any()) and interior < 0.1 * (arcs[-1].end - arcs[0].start)
+
+
+def _panels(figure: Figure, band: SubplotSpec, count: int, rows: int, stacked: int = 1) -> Callable[[int, int], Axes]:
+    """Makes the panel of an item in `band`, or one of those `stacked` under it."""
+    across = math.ceil(count / rows)
+    grid = band.subgridspec(rows * stacked, across)
+    return lambda index, level: figure.add_subplot(grid[index // across * stacked + level, index % across])
+
+
 @styled
 def policy_figure(solutions: Mapping[str, Solution]) -> Figure:
     """Draw solutions of one model over each other. The first supplies the states and the arcs."""
     first = next(iter(solutions.values()))
     model, problem = first.model, first.problem
     states, controls = list(model.states)[:_MOST_PANELS], list(model.controls)[:_MOST_PANELS]
-    switching = any(arc.kind == "singular" for arcs in first.arcs.values() for arc in arcs) or problem.is_linear.any()
-    sections = {"states": states, "controls": controls, "switching": controls * bool(switching), "costates": states}
+    switching = [name for name in controls if _switches(first, name)]
     sizes = measure(problem, first.claimed)
-    negligible = 1e-6 * sizes.cost / sizes.states
     widest = max(len(states), len(controls))
     columns = widest if widest <= 4 else math.ceil(widest / math.ceil(widest / 4))
-    heights = {part: math.ceil(len(names) / columns) for part, names in sections.items() if names}
+    state_rows, control_rows = (math.ceil(len(names) / columns) for names in (states, controls))
+    stacked = 1 + bool(switching)
+    heights = [state_rows, control_rows * stacked, state_rows]
     cut = widest < max(len(model.states), len(model.controls))
     title = model.name + (f" (the first {_MOST_PANELS} of each)" if cut else "")
-    figure = new_figure(max(2.9 * columns, 7), 2.0 * sum(heights.values()) + 0.9, title)
-    grid = figure.add_gridspec(sum(heights.values()), 12)
+    figure = new_figure(max(2.9 * columns, 7), 2.0 * sum(heights) + 0.9, title)
+    bands = figure.add_gridspec(3, 1, height_ratios=heights, hspace=0.04)
+    control_panel = _panels(figure, bands[1], len(controls), control_rows, stacked)
+    sections = (
+        ("states", states, _panels(figure, bands[0], len(states), state_rows)),
+        ("controls", controls, control_panel),
+        ("switching", switching, control_panel),
+        ("costates", states, _panels(figure, bands[2], len(states), state_rows)),
+    )
     handles: list[Any] = [Line2D([], [], label=label(name), **_style(i)) for i, name in enumerate(solutions)]
-    top, limited = 0, False
-    for part, height in heights.items():
-        names = sections[part]
-        across = math.ceil(len(names) / height)
-        curves = list(_curves({"": first} if part == "states" else solutions, part))
-        for index, name in enumerate(names):
-            row, column = divmod(index, across)
-            axis = figure.add_subplot(grid[top + row, column * 12 // across : (column + 1) * 12 // across])
+    limited = False
+    for part, names, panel in sections:
+        everyone, rows = (controls, control_rows) if part in ("controls", "switching") else (states, state_rows)
+        across = math.ceil(len(everyone) / rows)
+        room = int(11 * figure.get_figwidth() / across)
+        curves = list(_curves({"": first} if part == "states" else solutions, part)) if names else []
+        for name in names:
+            index = everyone.index(name)
+            axis = panel(index, part == "switching")
             for times, values, style in curves:
                 axis.plot(times, values[:, index], **style)
             if part == "states":
-                axis.set_title(titled(name, model.states[name].description, int(11 * figure.get_figwidth() / across)))
+                axis.set_title(titled(name, model.states[name].description, room))
                 if problem.baseline is not None:
                     axis.plot(times, problem.baseline.states(times)[:, index], color=GREY, linewidth=1.1, zorder=1)
                 limited |= _draw_limits(axis, first, name, times)
             elif part == "costates":
                 axis.set_title(f"costate of {label(name, 24)}")
-                # Or the rounding errors of a costate that is zero would fill the panel.
-                if np.abs(axis.get_ylim()).max() < negligible[index]:
-                    axis.set_ylim(-1, 1)
+                _flatten(axis, 1e-6 * sizes.cost / sizes.states[index])
+                if index + across >= len(names):
+                    axis.set_xlabel(time_label(model))
             else:
                 _shade(axis, first, name)
-                described = titled(name, model.controls[name].description, int(11 * figure.get_figwidth() / across))
+                described = titled(name, model.controls[name].description, room)
                 axis.set_title(described if part == "controls" else f"switching function ∂H/∂{label(name, 16)}")
                 if part == "switching":
                     axis.axhline(0, color=GREY, linewidth=0.8)
             axis.set_xlim(model.time.start, first.trajectory.end_time)
-            if top + row + 1 == sum(heights.values()):
-                axis.set_xlabel(time_label(model))
-        top += height
     if problem.baseline is not None:
         handles.append(Line2D([], [], color=GREY, linewidth=1.1, label="baseline policy"))
     if limited:

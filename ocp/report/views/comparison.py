@@ -40,7 +40,8 @@ def _results(comparison: Comparison) -> list[Block]:
         Table("Methods", ("method", "status", "objective", "gain over the baseline", "iterations", "seconds"), rows)
     ]
     blocks += [Text(f"{name}: {reason}.", "warning") for name, reason in comparison.skipped.items()]
-    blocks += [Text(f"{name}: {note}") for name, s in comparison.solutions.items() for note in s.notes]
+    for note in dict.fromkeys(note for s in comparison.solutions.values() for note in s.notes):
+        blocks.append(Text(f"{', '.join(name for name, s in comparison.solutions.items() if note in s.notes)}: {note}"))
     if not solved:
         return blocks
     arcs = [(c, name, single.arcs_text(s, c)) for c in comparison.model.controls for name, s in solved.items()]
@@ -119,9 +120,9 @@ def files(comparison: Comparison) -> dict[str, str | bytes]:
     if solved:
         first = next(iter(solved.values()))
         if first.baseline_objective is not None:
-            finding.append(
-                Text(f"The objective is {first.objective:.7g}, against {first.baseline_objective:.7g} at baseline.")
-            )
+            broken = f", which breaks {', '.join(first.baseline_breaks)}" * bool(first.baseline_breaks)
+            baseline = f"{first.baseline_objective:.7g} at baseline{broken}"
+            finding.append(Text(f"The objective is {first.objective:.7g}, against {baseline}."))
         times = first.trajectory.times
         tables = {name: s.table(times[times <= s.trajectory.end_time * (1 + 1e-12)]) for name, s in solved.items()}
         rows = ((name, *row) for name, table in tables.items() for row in zip(*table.values(), strict=True))

@@ -21,6 +21,8 @@ def gain_text(solution: Solution) -> str:
     baseline, gain = solution.baseline_objective, solution.gain
     if baseline is None or gain is None:
         return "-"
+    if solution.baseline_breaks:
+        return f"- (the baseline breaks {', '.join(solution.baseline_breaks)})"
     share = f", {100 * abs(gain / baseline):.3g} %" if baseline else ""
     return f"{gain:.7g}{share}" if gain >= 0 else f"{gain:.7g}"
 
@@ -65,7 +67,7 @@ def describe(solution: Solution) -> list[Block]:
         return blocks
     facts = {
         "objective": f"{solution.objective:.9g}",
-        "with the baseline policy": "-"
+        "with the baseline policy" + ", to the latest end" * solution.model.time.is_free: "-"
         if solution.baseline_objective is None
         else f"{solution.baseline_objective:.9g}",
         "gain": gain_text(solution),

@@ -81,9 +81,12 @@ class Infection:
         return {term.origin} if term.origin else {state for state in term.needs if state not in self.infected}
 
     def _ask(self, cause: str) -> InputError:
+        contacts = [term for term in self.terms if term.gain and len(term.needs) > 1]
+        state = contacts[0].state if contacts else self.infected[0]
+        rate = " + ".join(to_text(term.expr) for term in contacts if term.state == state) or "..."
         return self.model.entry("epidemic", "new_infections").error(
             f"the new infections are ambiguous: {cause}",
-            f'State them under [epidemic], as new_infections = {{ {self.infected[0]} = "beta*S*I" }} '
+            f'State them under [epidemic], such as new_infections = {{ {state} = "{shorten(rate, 200)}" }}, '
             "or as a list of flows; all else then counts as a transition.",
         )
 

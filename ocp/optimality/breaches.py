@@ -1,4 +1,4 @@
-"""Which of a model's limits a given policy breaks. A solve has its certificate for this; a what-if has none."""
+"""Which of a model's limits a given policy breaks. A solve has its certificate for this; other runs have none."""
 
 import numpy as np
 

@@ -1,0 +1,51 @@
+"""Notes for a solution: likely slips in the model, and what to try when a solve falls short."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ocp.model.expression import add
+from ocp.model.model import Model
+from ocp.optimality.attempt import Attempt
+from ocp.optimality.problem import Problem
+
+_REGULAR_POINTS = 5  # fewer are a schedule of changes, whose last value is meant to stay
+
+
+def _short_series(model: Model) -> Iterator[str]:
+    for name, series in model.series.items():
+        if len(series.times) < _REGULAR_POINTS:
+            continue
+        first, last, reach = series.times[0], series.times[-1], 3 * np.diff(series.times).max()
+        if first - reach > model.time.start or last + reach < model.time.end:
+            yield (
+                f"The series '{name}' covers only t = {first:g} to {last:g} of {model.time.start:g} to "
+                f"{model.time.end:g}. Outside that it keeps its nearest value."
+            )
+
+
+def _idle_controls(problem: Problem) -> Iterator[str]:
+    model = problem.model
+    used = model.uses(add(*model.dynamics.values(), *(c.excess for c in model.constraints.values())))
+    for name, fixed in zip(model.controls, problem.is_fixed, strict=True):
+        if name not in used and not fixed:
+            yield f"The control '{name}' is in no flow, equation or constraint, so it has no effect on the states."
+
+
+def _advice(problem: Problem, method: str, attempt: Attempt) -> Iterator[str]:
+    if attempt.verdict is not None:
+        samples = attempt.verdict.samples
+        scale = samples.sizes.cost / (samples.span * samples.sizes.controls**2)
+        concave = (samples.curvature < -1e-3 * scale).mean(axis=0) > 0.5
+        if names := [name for name, bends in zip(problem.model.controls, concave, strict=True) if bends]:
+            yield (
+                f"The cost is concave in {', '.join(names)}, so the optimum jumps between the bounds. "
+                "Check minimize against maximize and the signs of the weights; if they are meant, use a linear cost."
+            )
+    elif method == "direct" and problem.is_plain and (attempt.ending == "out of time" or "IPOPT" in attempt.message):
+        yield "No policy was found. The indirect method may do better: try --method sweep."
+
+
+def cautions(problem: Problem, method: str, attempt: Attempt) -> list[str]:
+    slips = [*_short_series(problem.model), *_idle_controls(problem)]
+    return slips if attempt.passed else [*slips, *_advice(problem, method, attempt)]

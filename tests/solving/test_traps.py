@@ -1,0 +1,97 @@
+"""Problems and slips on which a plain solve would mislead."""
+
+import warnings
+
+import numpy as np
+import pytest
+from problems import kinds, smooth_sir
+from scipy.integrate import solve_ivp
+
+import ocp
+from ocp.optimality.attempt import Attempt
+from ocp.report.style import render
+from ocp.solving import rivals
+
+
+def eradication():
+    """Letting the epidemic burn out first is a local optimum, 10 % slower than isolating from the start."""
+    return ocp.Model(
+        time={"end": {"min": 1, "max": 400}},
+        states={"S": 999_000, "I": 1000},
+        controls={"q": {"min": 0, "max": 0.3}},
+        equations={"S": "-0.3e-6*S*I", "I": "0.3e-6*S*I - (0.1 + q)*I"},
+        objective={"minimize": "integral(1)"},
+        constraints={"gone": "final(I) <= 0.5", "budget": "integral(q*I) <= 200000"},
+    )
+
+
+@pytest.mark.parametrize("method", ["direct", "sweep"])
+def test_a_local_optimum_that_a_constant_policy_beats_is_left_behind(method):
+    def slope(_, y):
+        return [-0.3e-6 * y[0] * y[1], (0.3e-6 * y[0] - 0.4) * y[1]]
+
+    run = solve_ivp(slope, (0, 100), [999_000, 1000], events=lambda _, y: y[1] - 0.5, rtol=1e-11, atol=1e-11)
+    solution = ocp.solve(eradication(), method)
+    assert solution.objective == pytest.approx(run.t_events[0][0], rel=1e-6)
+    assert kinds(solution, "q") == ["upper"]
+
+
+def test_a_result_that_stays_beaten_is_not_optimal(monkeypatch):
+    monkeypatch.setattr(rivals, "run_method", lambda *_: Attempt())
+    solution = ocp.solve(eradication(), raise_on_failure=False)
+    assert solution.status == "inaccurate" and "upper bound" in solution.message
+
+
+STIFF = {
+    "fast viral clearance over 500 days": ocp.Model(
+        time={"end": 500},
+        states={"T": 806.4, "Ti": 0.04, "V": 1.5},
+        controls={"u": {"min": 0, "max": 1}},
+        definitions={"new": "(1 - u)*2.4e-5*V*T"},
+        equations={
+            "T": "10/(1 + V) - 0.02*T + 0.03*T*(1 - (T + Ti)/1500) - new",
+            "Ti": "new - 0.5*Ti",
+            "V": "150*Ti - 4.4*V",
+        },
+        objective={"maximize": "integral(0.05*T - 30*u^2)"},
+    ),
+    "an outbreak that is over in minutes": ocp.Model(
+        time={"end": 60},
+        states={"S": 995, "I": 5},
+        controls={"u": {"min": 0, "max": 0.1}},
+        equations={"S": "1 - 0.4*S*I - (u + 0.001)*S", "I": "0.4*S*I - 0.101*I"},
+        objective={"minimize": "integral(I + 20000*u^2)"},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", STIFF)
+def test_both_methods_agree_on_stiff_problems(name):
+    assert ocp.solve(STIFF[name]).objective == pytest.approx(ocp.solve(STIFF[name], "sweep").objective, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"series": {"beta": {"t": np.arange(40), "value": [0.5] * 40}}}, "'beta' covers only t = 0 to 39"),
+        ({"flows": {"infection": {"rate": "beta*S*I"}}}, "'u' is in no flow"),
+        ({"objective": {"minimize": "integral(infection + 0.01*(u - u^2))"}}, "concave in u"),
+    ],
+)
+def test_likely_slips_get_a_note(changes, words):
+    assert words in " ".join(ocp.solve(smooth_sir(**changes), raise_on_failure=False).notes)
+
+
+def test_a_schedule_of_changes_gets_no_note():
+    assert not ocp.solve(smooth_sir(series={"beta": {"t": [0, 10], "value": [0.5, 0.4]}})).notes
+
+
+def test_a_baseline_that_breaks_a_limit_is_named():
+    assert ocp.solve(smooth_sir(constraints={"beds": "I <= 0.03", "slack": "I <= 1"})).baseline_breaks == ["beds"]
+    assert ocp.solve(smooth_sir()).to_json()["baseline_breaks"] == []
+
+
+def test_long_tick_labels_do_not_collapse_the_figure():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert render(ocp.plot(ocp.solve(eradication())), "png").startswith(b"\x89PNG")
