@@ -31,6 +31,7 @@ _SURVEY_INTERVALS = 48
 _MOST_PARTS = 6.0
 _MOST_SURVEYS = 2
 _REGRADING_ROUNDS = 4
+_NEARLY = 30  # times the error allowed
 _MERGED = 1e-4  # of the horizon: knots that the NLP pushes this close together are one
 _NONE = np.empty(0)
 
@@ -205,9 +206,13 @@ class Planner:
         moved[[0, -1]] = True
         self.phases = self.phases.moved(mesh.anchors[moved], reached[moved])
         parts, wanted = self._refined(review, strictness)
-        # With the right phases, refinement soon pays; with wrong ones the error stays.
-        stuck = review.worst > max(0.3 * self._last_worst, 30) and not pressed.any() and self.rounds > 2
-        self._last_worst, self._strained = review.worst, bool(pressed.any()) and review.worst > 1e3
+        # With the right phases, refinement soon pays; with wrong ones the error stays. Once they have been
+        # nearly accurate they are right, and a relapse is noise in the multipliers at a junction.
+        stuck = False
+        if self._last_worst > _NEARLY:
+            stuck = review.worst > max(0.3 * self._last_worst, _NEARLY) and not pressed.any() and self.rounds > 2
+            self._last_worst = review.worst
+        self._strained = bool(pressed.any()) and review.worst > 1e3
         if stuck or self.rounds > 9:
             return self._give_up_phases(review.candidate, review.edges, np.minimum(parts, 2))
         return self.layout(review.candidate, review.sizes, review.edges, parts, wanted)

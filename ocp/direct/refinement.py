@@ -97,8 +97,7 @@ class Refinement:
         if not self._may_shoot:
             return None
         # With nothing to break, "infeasible" is only IPOPT losing its way.
-        unconstrained = self.problem.is_implied.all() and not self.problem.form.endpoints
-        lost = ("stalled", "failed", *["infeasible"] * bool(unconstrained))
+        lost = ("stalled", "failed", *["infeasible"] * self.problem.is_unconstrained)
         stalled = isinstance(found, Answer) and found.ending in lost and self.attempt.ending != "unbounded"
         if not (stalled or (isinstance(found, Candidate) and layout.is_rough and self._misleads(found))):
             self._may_shoot = layout.is_rough
@@ -106,7 +105,7 @@ class Refinement:
         self._may_shoot = False
         if better := shooting_guess(self.problem, self._guess, self.runner.deadline):
             self.planner = Planner(self.problem, layout.scheme)
-            return self.planner.first(better, fineness=1.5), NEAR if self.problem.is_plain else None
+            return self.planner.first(better, fineness=1.5), NEAR if self.problem.is_unconstrained else None
         return (layout, None) if stalled else None
 
     def _after_failure(self, layout: Layout, answer: Answer) -> Plan | None:

@@ -57,6 +57,9 @@ class Runner:
         if layout.problem.is_plain and barrier is not None:
             # These save iterations on easy problems, and would lose many on hard ones.
             quick = {"mu_strategy": "monotone"} if barrier == CLOSE else {"mu_oracle": "probing"}
+        elif barrier is not None:
+            # Where the cost is nearly flat, IPOPT would raise the barrier until nothing of the warm start is left.
+            quick = {"mu_max": NEAR}
         if layout.problem.kinks:  # cycling at a kink does not end, whatever the options
             patience = min(patience or _ITERATIONS_AT_KINKS, _ITERATIONS_AT_KINKS)
         first = (barrier, quick | {"max_iter": patience or (500 if barrier is None else 150)})

@@ -34,7 +34,7 @@ def gather(root: Entry, folder: Path, ancestors: tuple[str, ...] = (), base: Ent
     for name, entry in root["series"].items():
         if entry.is_table and entry["file"].given:
             unit = root["time"]["unit"].text(base["time"]["unit"].text("") if base else "")
-            root.value["series"][name] = _series_from_file(entry, folder, unit or "day")
+            root.value["series"][name] = _series_from_file(entry, folder, unit)
     return merge(base, root) if base else root
 
 

@@ -202,10 +202,14 @@ class Problem:
                 "To raise a maximum, leave the end time free and use final() instead.",
             )
 
+    @property
+    def is_unconstrained(self) -> bool:
+        return bool(self.is_implied.all()) and not self.form.endpoints
+
     @cached_property
     def is_plain(self) -> bool:
         """Whether the only limits are bounds on controls, each of which H settles at every instant."""
-        limited = self.form.endpoints or not self.is_implied.all() or self.model.time.is_free
+        limited = not self.is_unconstrained or self.model.time.is_free
         return not (limited or self.is_linear.any() or self.is_tied.any())
 
     @property

@@ -90,6 +90,9 @@ def search(problem: Problem, options: Options, deadline: Deadline, start: Start 
         attempt = solve_rounded(problem, options, deadline, attempt)
     if options.method == "direct" and not attempt.is_feasible and attempt.ending in ("infeasible", "failed", "stalled"):
         attempt = diagnose(problem, options, deadline, attempt)
+    if attempt.ending == "infeasible" and "infeasibility" not in attempt.details:
+        # One NLP without a feasible point says nothing of the problem.
+        attempt.end("stalled", attempt.message)
     if attempt.passed and not start:
         attempt = challenge(problem, options, deadline, attempt)
     if options.starts > 1 and attempt.ending not in ("not applicable", "unbounded"):

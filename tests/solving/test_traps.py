@@ -1,6 +1,7 @@
 """Problems and slips on which a plain solve would mislead."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from problems import kinds, smooth_sir
 from scipy.integrate import solve_ivp
 
 import ocp
+from ocp.direct import runner
 from ocp.optimality.attempt import Attempt
 from ocp.report.style import render
 from ocp.solving import rivals
@@ -95,3 +97,28 @@ def test_long_tick_labels_do_not_collapse_the_figure():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert render(ocp.plot(ocp.solve(eradication())), "png").startswith(b"\x89PNG")
+
+
+def test_vaccination_passes_from_its_supply_limit_to_its_bound_under_a_bed_cap():
+    model = ocp.Model(
+        time={"end": 365},
+        states={"S": 60e6 - 30_000, "E": 20_000, "I": 10_000, "H": 0},
+        controls={"u": {"min": 0, "max": 0.75}, "v": {"min": 0, "max": 0.05}},
+        definitions={"new": "0.512*(1 - u)*S*I/60e6"},
+        equations={"S": "-new - 0.9*v*S", "E": "new - 0.201*E", "I": "0.201*E - 0.108*I", "H": "0.002052*I - H/13.4"},
+        objective={"minimize": "integral(1e5*0.15*H/13.4 + 2e9*u^2 + 20*v*S)"},
+        constraints={"beds": "H <= 44200", "doses": "v*S <= 332000"},
+    )
+    assert kinds(ocp.solve(model), "v") == ["boundary", "upper", "lower"]
+
+
+def test_a_failed_refinement_does_not_make_a_feasible_problem_infeasible(monkeypatch):
+    real = runner.run_ipopt
+
+    def only_the_first(solver, nlp, options, multipliers, label):
+        answer = real(solver, nlp, options, multipliers, label)
+        return answer if label.startswith("mesh 1,") else replace(answer, code=2)
+
+    monkeypatch.setattr(runner, "run_ipopt", only_the_first)
+    solution = ocp.solve(smooth_sir(constraints={"beds": "I <= 0.5"}), tol=1e-9, raise_on_failure=False)
+    assert solution.status == "inaccurate" and solution.objective is not None
