@@ -27,6 +27,7 @@ from ocp.simulation.piecewise import Piecewise
 from ocp.simulation.policy import Policy
 
 _FIRST_INTERVALS = 10
+_LAST_SHARE = 0.35
 _SURVEY_INTERVALS = 48
 _MOST_PARTS = 6.0
 _MOST_SURVEYS = 2
@@ -62,7 +63,14 @@ class Planner:
         even = _SURVEY_INTERVALS if self.stage == "survey" or self.problem.rates else _FIRST_INTERVALS / 2
         following = np.clip(count / 8, _FIRST_INTERVALS / 2, 80)
         parts = (even * shares + following / count) * fineness * max(1, 4 / self.scheme.degree)
-        return replace(self.layout(guess, measure(self.problem, guess), edges, parts), is_rough=True)
+        layout = self.layout(guess, measure(self.problem, guess), edges, parts)
+        if self.stage == "smooth" and not self.problem.is_tied.all():
+            # Controls let go as the end nears, and cases can then regrow faster than anywhere in the guess.
+            # On one long interval there, the optimiser would exploit the error of that growth.
+            edges = layout.mesh.edges
+            edges = np.insert(edges, -1, edges[-1] - _LAST_SHARE * (edges[-1] - edges[-2]))
+            layout = self._layout(guess, layout.sizes, edges, layout.mesh.anchors)
+        return replace(layout, is_rough=True)
 
     def like(self, guess: Candidate, arcs: list[list[Arc]]) -> Layout:
         """The mesh and the junctions of a similar problem's optimum."""
