@@ -16,7 +16,8 @@ from ocp.model.expression import COMPARISONS, TIME, Call, Expr, difference, eval
 from ocp.model.model import Model
 from ocp.model.names import CONSTANT
 from ocp.simulation.samples import followers
-from ocp.simulation.symbols import CASADI, column, entries
+from ocp.simulation.symbols import CASADI
+from ocp.simulation.vectors import column, entries
 
 Extra = Literal["nothing", "derivatives", "error"]
 Slope = Callable[[ca.SX, ca.SX], ca.SX]

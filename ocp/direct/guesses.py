@@ -17,7 +17,7 @@ from ocp.optimality.problem import Problem
 from ocp.optimality.sizes import measure
 from ocp.simulation.piecewise import Piecewise, at_least, subdivide
 from ocp.simulation.policy import Policy
-from ocp.simulation.symbols import entries
+from ocp.simulation.vectors import entries
 
 _SHOOTING_PIECES = 30
 _MOST_SHOOTING_STEPS = 40_000

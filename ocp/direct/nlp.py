@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import casadi as ca
-import numpy as np
 from scipy import sparse
 
 from ocp.model.parts import Array
+from ocp.simulation.vectors import dense
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class PointFunction:
 
     def __init__(self, variables: ca.SX, data: ca.SX, outputs: ca.SX) -> None:
         self._symbols = variables, data
-        self._outputs = ca.densify(outputs)
+        self._outputs = dense(outputs)
         self.value = ca.Function("value", [variables, data], [self._outputs])
         self.width, self.height = variables.numel(), outputs.numel()
 
@@ -44,7 +44,7 @@ class PointFunction:
         weights = ca.SX.sym("weights", self.height)
         hessian, gradient = ca.hessian(ca.dot(weights, outputs), variables)
         return (
-            ca.Function("gradient", [*self._symbols, weights], [ca.densify(gradient)]),
+            ca.Function("gradient", [*self._symbols, weights], [dense(gradient)]),
             ca.Function("jacobian", self._symbols, [ca.jacobian(outputs, variables)]),
             ca.Function("hessian", [*self._symbols, weights], [hessian]),
         )
@@ -69,11 +69,12 @@ def _constant(matrix: Any) -> ca.DM:
     matrix = sparse.csc_array(matrix)
     matrix.sum_duplicates()
     pattern = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
-    return ca.DM(pattern, _dense(matrix.data))
+    return ca.DM(pattern, ca.DM(matrix.data.tolist()))
 
 
-def _dense(values: Array) -> ca.DM:
-    return ca.DM(np.ravel(values).tolist())
+def _columns(rows: Array) -> ca.MX:
+    """A constant with a column for each of `rows`."""
+    return ca.MX(ca.DM(ca.Sparsity.dense(*rows.shape[::-1]), ca.DM(rows.ravel().tolist())))
 
 
 def _block_diagonal(function: ca.Function, count: int, *arguments: ca.MX) -> ca.MX:
@@ -81,37 +82,43 @@ def _block_diagonal(function: ca.Function, count: int, *arguments: ca.MX) -> ca.
     return ca.sparsity_cast(function.map(count)(*arguments), pattern)
 
 
+def _total(terms: Sequence[ca.MX]) -> ca.MX:
+    return reduce(partial(ca.MX.binary, ca.OP_ADD), terms)
+
+
 def assemble(linear: Any, blocks: Sequence[Block], **vectors: Array) -> Nlp:
     """The NLP whose rows are `linear @ z` plus the blocks. Its derivatives follow by the chain rule."""
     z, p = ca.MX.sym("z", linear.shape[1]), ca.MX.sym("p", 0)
     weight, multipliers = ca.MX.sym("weight"), ca.MX.sym("multipliers", linear.shape[0])
-    jacobian = ca.MX(_constant(linear))
-    objective, rows = ca.MX(0), ca.mtimes(jacobian, z)
-    gradient, hessian = ca.MX(z.numel(), 1), ca.MX(z.numel(), z.numel())
+    jacobians = [ca.MX(_constant(linear))]
+    rows, objectives, gradients, hessians = [ca.mtimes(jacobians[0], z)], [ca.MX(0)], [ca.MX.zeros(z.numel())], []
     for block in blocks:
         function, count = block.function, len(block.data)
         gather, scatter = _constant(block.gather), _constant(block.scatter)
         spread, collect = ca.MX(gather.T), ca.MX(scatter.T)
-        gather, scatter, costs = ca.MX(gather), ca.MX(scatter), ca.MX(_dense(block.costs))
-        points = ca.reshape(ca.mtimes(gather, z) + _dense(block.offset), function.width, count)
-        same = (block.data == block.data[0]).all()
-        data = ca.MX(_dense(block.data[0]) if same else ca.reshape(_dense(block.data), -1, count))
-        outputs = ca.vec(function.value.map(count)(points, data))
+        gather, scatter, costs = ca.MX(gather), ca.MX(scatter), _columns(block.costs.reshape(count, -1))
+        points = ca.reshape(ca.mtimes(gather, z), function.width, count)
+        if block.offset.any():
+            points += _columns(block.offset)
+        data = _columns(block.data[:1] if (block.data == block.data[0]).all() else block.data)
+        outputs = function.value.map(count)(points, data)
         first, slopes, second = function.derivatives
         if block.costs.any():
-            objective += ca.dot(costs, outputs)
-            gradient += ca.mtimes(spread, ca.vec(first.map(count)(points, data, ca.reshape(costs, -1, count))))
-        rows += ca.mtimes(scatter, outputs)
-        jacobian += ca.mtimes(scatter, ca.mtimes(_block_diagonal(slopes, count, points, data), gather))
-        weights = ca.reshape(weight * costs + ca.mtimes(collect, multipliers), -1, count)
-        hessian += ca.mtimes(spread, ca.mtimes(_block_diagonal(second, count, points, data, weights), gather))
+            objectives.append(ca.dot(costs, outputs))
+            gradients.append(ca.mtimes(spread, ca.vec(first.map(count)(points, data, costs))))
+        rows.append(ca.mtimes(scatter, ca.vec(outputs)))
+        jacobians.append(ca.mtimes(scatter, ca.mtimes(_block_diagonal(slopes, count, points, data), gather)))
+        prices = ca.reshape(ca.mtimes(collect, multipliers), -1, count)
+        weights = _total([ca.MX.binary(ca.OP_MUL, weight, costs), prices])
+        hessians.append(ca.mtimes(spread, ca.mtimes(_block_diagonal(second, count, points, data, weights), gather)))
+    objective, all_rows = _total(objectives), dense(_total(rows))
     return Nlp(
         z,
         objective,
-        ca.densify(rows),
-        ca.Function("gradient", [z, p], [objective, ca.densify(gradient)]),
-        ca.Function("jacobian", [z, p], [ca.densify(rows), jacobian]),
-        ca.Function("hessian", [z, p, weight, multipliers], [ca.triu(hessian)]),
+        all_rows,
+        ca.Function("gradient", [z, p], [objective, dense(_total(gradients))]),
+        ca.Function("jacobian", [z, p], [all_rows, _total(jacobians)]),
+        ca.Function("hessian", [z, p, weight, multipliers], [ca.triu(_total(hessians))]),
         **vectors,
     )
 

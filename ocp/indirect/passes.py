@@ -13,6 +13,7 @@ from ocp.optimality.problem import Problem
 from ocp.simulation.kernels import Scan
 from ocp.simulation.piecewise import Piecewise, Steps
 from ocp.simulation.symbols import Symbols, compiled
+from ocp.simulation.vectors import column, combination, dense, minus, plus, product, quotient
 
 
 @dataclass(frozen=True)
@@ -78,21 +79,27 @@ class Stepper(Protocol):
 
 def _runge_kutta(t: ca.SX, y: ca.SX, signal: ca.SX, data: ca.SX, rhs: ca.SX) -> Scan:
     """RK4 with the signal known at the ends and the middle of each step."""
-    slope = ca.Function("slope", [t, y, signal, data], [rhs])
-    h, known = ca.SX.sym("h"), ca.SX.sym("known", signal.numel(), 3)
+    slope = ca.Function("slope", [t, y, signal, data], [dense(rhs)])
+    h, known = ca.SX.sym("h"), [ca.SX.sym("known", signal.numel()) for _ in range(3)]
+    half, sixth = product(0.5, h), quotient(h, 6)
+    times = [t, plus(t, half), plus(t, h)]
 
     def at(point: int, value: ca.SX) -> ca.SX:
-        return slope(t + point * h / 2, value, known[:, point], data)
+        return slope(times[point], value, known[point], data)
+
+    def ahead(length: ca.SX, direction: ca.SX) -> ca.SX:
+        return plus(y, product(length, direction))
 
     first = at(0, y)
-    second = at(1, y + h / 2 * first)
-    third = at(1, y + h / 2 * second)
-    reached = y + h / 6 * (first + 2 * second + 2 * third + at(2, y + h * third))
+    second = at(1, ahead(half, first))
+    third = at(1, ahead(half, second))
+    others = combination((2, 1), (plus(second, third), at(2, ahead(h, third))))
+    reached = ahead(sixth, plus(first, others))
     last = at(2, reached)
-    middle = (y + reached) / 2 + h / 8 * (first - last)
+    middle = plus(product(0.5, plus(y, reached)), product(quotient(h, 8), minus(first, last)))
     # Simpson's rule on the step's own cubic is another fourth-order step; the difference estimates the error.
-    error = y + h / 6 * (first + 4 * at(1, middle) + last) - reached
-    return Scan(y, [t, h, known, data], reached, [middle, error, first, last])
+    error = product(sixth, minus(combination((4, 1), (at(1, middle), last)), others))
+    return Scan(y, [t, h, column(known), data], reached, [middle, error, first, last])
 
 
 @compiled

@@ -15,7 +15,8 @@ from ocp.model.model import Model
 from ocp.model.parts import Constraint
 from ocp.simulation.integrator import Ode
 from ocp.simulation.kernels import Kernel
-from ocp.simulation.symbols import CASADI, Symbols, column, compiled, entries
+from ocp.simulation.symbols import CASADI, Symbols, compiled
+from ocp.simulation.vectors import column, entries
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,9 @@ class Formulation:
         for name in names_in(expr):
             if name in model.series:
                 return model.series[name].interpolation == "linear"
-            return name == TIME or (name in model.formulas and ca.depends_on(self.symbols.scope[name], self.symbols.t))
+            if name in model.formulas and model.names.kinds[name] & {"time", "series"}:
+                return ca.depends_on(self.symbols.scope[name], self.symbols.t)
+            return name == TIME
         return False
 
     @cached_property

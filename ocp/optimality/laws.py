@@ -10,7 +10,8 @@ from ocp.optimality.formulation import formulation_of
 from ocp.optimality.minimiser import Penalised, minimise, parabola_minimiser
 from ocp.optimality.structure import Group, control_groups
 from ocp.simulation.kernels import Kernel
-from ocp.simulation.symbols import CASADI, Symbols, column, compiled, entries
+from ocp.simulation.symbols import CASADI, Symbols, compiled
+from ocp.simulation.vectors import column, entries
 
 _COMPARED_DEPTH = 12
 

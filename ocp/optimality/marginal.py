@@ -21,7 +21,8 @@ from ocp.optimality.problem import Problem
 from ocp.optimality.samples import Samples
 from ocp.optimality.sizes import measure
 from ocp.simulation.kernels import Kernel
-from ocp.simulation.symbols import CASADI, Symbols, column, compiled, entries
+from ocp.simulation.symbols import CASADI, Symbols, compiled
+from ocp.simulation.vectors import column, entries
 
 _AT_BOUND = 1e-5
 

@@ -11,7 +11,8 @@ from ocp.model.expression import Call
 from ocp.simulation.integrator import ERROR_WEIGHTS, FRACTIONS, STAGES
 from ocp.simulation.lanes import Program
 from ocp.simulation.samples import Equations
-from ocp.simulation.symbols import Symbols, column, compiled
+from ocp.simulation.symbols import Symbols, compiled
+from ocp.simulation.vectors import column
 
 Slope = Callable[[Any, ca.SX], ca.SX]
 # Shampine's weights, which lift the cubic through a Dormand-Prince step to fourth order.

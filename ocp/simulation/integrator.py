@@ -17,6 +17,7 @@ from ocp.errors import NumericalError
 from ocp.model.parts import Array
 from ocp.simulation.kernels import Kernel, Scan
 from ocp.simulation.piecewise import Piecewise, Steps, subdivide
+from ocp.simulation.vectors import column, combination, dense, plus, product
 
 FRACTIONS = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1])
 STAGES = (
@@ -48,17 +49,17 @@ class Ode:
 
     def __init__(self, t: ca.SX, y: ca.SX, v: ca.SX, q: ca.SX, rhs: ca.SX) -> None:
         self._symbols, self._rhs = (t, y, v, q), rhs
-        function = ca.Function("rhs", [t, y, v, q], [rhs])
+        function = ca.Function("rhs", [t, y, v, q], [dense(rhs)])
         h, jump = ca.SX.sym("h"), ca.SX.sym("jump", y.numel())
-        signals = ca.SX.sym("signals", v.numel(), len(FRACTIONS))
-        start = y + jump
-        slopes = function(t, start, signals[:, 0], q)
+        signals = [ca.SX.sym("signal", v.numel()) for _ in FRACTIONS]
+        start = plus(y, jump)
+        slopes = [function(t, start, signals[0], q)]
         for index, weights in enumerate(STAGES, 1):
             stage = min(index, len(FRACTIONS) - 1)
-            reached = start + h * (slopes @ ca.DM(weights))
-            slopes = ca.horzcat(slopes, function(t + FRACTIONS[stage] * h, reached, signals[:, stage], q))
-        outputs = [h * (slopes @ ca.DM(ERROR_WEIGHTS)), slopes[:, 0], slopes[:, -1]]
-        self.steps = Scan(y, [t, h, signals, q, jump], reached, outputs)
+            reached = plus(start, product(h, combination(weights, slopes)))
+            slopes.append(function(plus(t, product(float(FRACTIONS[stage]), h)), reached, signals[stage], q))
+        outputs = [product(h, combination(ERROR_WEIGHTS, slopes)), slopes[0], slopes[-1]]
+        self.steps = Scan(y, [t, h, column(signals), q, jump], reached, outputs)
 
     @cached_property
     def slope(self) -> Kernel:

@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.model.parts import Array
+from ocp.simulation.vectors import column, dense
 
 _CHUNK = 32
 
@@ -31,7 +32,7 @@ class _Packed:
     """Several vectors side by side in one row."""
 
     def __init__(self, parts: Sequence[ca.SX]) -> None:
-        self.vector = ca.densify(ca.vvcat([ca.SX(0, 1), *parts]))
+        self.vector = column(part if part.is_column() else ca.vec(part) for part in parts)
         offsets = np.cumsum([0, *(part.numel() for part in parts)]).tolist()
         self.slices = [slice(first, last) for first, last in pairwise(offsets)]
         self.width = offsets[-1]
@@ -80,7 +81,7 @@ class Scan:
 
     def __init__(self, carry: ca.SX, inputs: Sequence[ca.SX], following: ca.SX, outputs: Sequence[ca.SX] = ()) -> None:
         self._inputs, self._outputs = _Packed(inputs), _Packed(outputs)
-        step = ca.Function("step", [carry, self._inputs.vector], [ca.densify(following), self._outputs.vector])
+        step = ca.Function("step", [carry, self._inputs.vector], [dense(following), self._outputs.vector])
         self._chunk = step.mapaccum("steps", _CHUNK, {"base": 4})
 
     def __call__(self, start: Array, count: int, *values: Any) -> list[Array]:

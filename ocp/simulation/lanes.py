@@ -13,7 +13,7 @@ import casadi as ca
 import numpy as np
 
 from ocp.model.parts import Array
-from ocp.simulation.symbols import column
+from ocp.simulation.vectors import column
 
 _FEWEST_FOR_NUMPY = 256
 

@@ -16,7 +16,8 @@ from ocp.model.parser import canonical
 from ocp.model.parts import Array
 from ocp.model.timeline import distinct, timeline_of
 from ocp.simulation.policy import Policy
-from ocp.simulation.symbols import CASADI, column, entries
+from ocp.simulation.symbols import CASADI
+from ocp.simulation.vectors import column, entries
 
 _SEARCH_POINTS = 201
 Totals = Mapping[str, Expr | str] | Sequence[str]

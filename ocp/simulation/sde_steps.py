@@ -9,7 +9,8 @@ from ocp.model.model import Model
 from ocp.simulation.batch_steps import Layout
 from ocp.simulation.lanes import Program
 from ocp.simulation.samples import Equations
-from ocp.simulation.symbols import Symbols, column, compiled
+from ocp.simulation.symbols import Symbols, compiled
+from ocp.simulation.vectors import column
 
 METHODS = ("milstein", "euler")
 

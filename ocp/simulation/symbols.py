@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from functools import lru_cache, partial, wraps
+from functools import lru_cache, wraps
 from typing import Any, TypeVar
 
 import casadi as ca
@@ -10,13 +10,13 @@ import casadi as ca
 from ocp.model.expression import COMPARISONS, Algebra, Expr, evaluate
 from ocp.model.model import Model
 from ocp.model.timeline import bind_inputs, input_count
+from ocp.simulation.vectors import column, entries, minus, plus, product, quotient
 
 CASADI: Algebra = {
-    # CasADi's overloaded operators spend several times as long on finding out their arguments' types.
-    "+": partial(ca.SX.binary, ca.OP_ADD),
-    "-": partial(ca.SX.binary, ca.OP_SUB),
-    "*": partial(ca.SX.binary, ca.OP_MUL),
-    "/": partial(ca.SX.binary, ca.OP_DIV),
+    "+": plus,
+    "-": minus,
+    "*": product,
+    "/": quotient,
     "number": ca.SX,
     "pi": lambda: ca.SX(math.pi),
     "^": ca.power,
@@ -32,15 +32,6 @@ CASADI: Algebra = {
 }
 
 Built = TypeVar("Built")
-
-
-def column(items: Iterable[Any]) -> ca.SX:
-    """A dense column, which may be empty."""
-    return ca.densify(ca.vcat([ca.SX(0, 1), *items]))
-
-
-def entries(vector: ca.SX) -> list[ca.SX]:
-    return ca.vertsplit(vector) if vector.numel() else []
 
 
 class Symbols:

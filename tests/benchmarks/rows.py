@@ -127,7 +127,9 @@ def fit(data):
         yield Row("`uk_2020`", "", "", "needs --data FILE", "10×", False)
         return
     for estimator, work in (("least-squares", "default fit"), ("ga", "genetic algorithm")):
-        (ours, _), (other, _) = odeint_loop.compare(data, estimator)
+        fitting = partial(ocp.fit, "uk_2020", data, estimator=estimator)
+        fitting()
+        ours, other = in_turns(timer(fitting, 3), timer(partial(odeint_loop.on_odeint, data, estimator)), rounds=5)
         yield faster(f"`uk_2020`, {work}", ours, other, "the same on `odeint`", 10)
 
 

@@ -1,16 +1,8 @@
-"""The `uk_2020` estimators on a loop of `odeint` calls: independent truth for tests, and a yardstick for speed.
-
-`python tests/calibration/odeint_loop.py FILE` times both, given either UK data file.
-"""
-
-import statistics
-import sys
-import time
+"""The `uk_2020` estimators on a loop of `odeint` calls: independent truth for tests, and a yardstick for speed."""
 
 import numpy as np
 from scipy.integrate import odeint
 
-import ocp
 from ocp.calibration.estimators import search
 from ocp.calibration.plan import read_plan
 
@@ -65,32 +57,8 @@ class OdeintLoop:
         return np.swapaxes(rises, 1, 2) / step
 
 
-def timed(work, repeats):
-    seconds = []
-    for _ in range(repeats):
-        began = time.process_time()
-        rmse = work()
-        seconds.append(time.process_time() - began)
-    return statistics.median(seconds), rmse
-
-
 def on_odeint(data, estimator):
     plan = read_plan("uk_2020", data, None, {})
     with np.errstate(all="ignore"):
         point = search(OdeintLoop(plan), estimator).point
     return np.sqrt(np.mean((reported_cases(point) - plan.observed[0].values) ** 2))
-
-
-def compare(data, estimator, repeats=3):
-    """Processor seconds and RMSE: ours, from the files to the intervals, and the search alone on `odeint`."""
-    ocp.fit("uk_2020", data, starts=1)  # imports are not timed
-    ours = timed(lambda: ocp.fit("uk_2020", data, estimator=estimator).rmse, repeats)
-    return ours, timed(lambda: on_odeint(data, estimator), repeats)
-
-
-if __name__ == "__main__":
-    for name in sys.argv[2:] or ("least-squares", "ga"):
-        (fast, rmse), (slow, other) = compare(sys.argv[1], name)
-        print(
-            f"{name}: {fast:.3f} s (RMSE {rmse:.3f}); odeint {slow:.2f} s (RMSE {other:.3f}); ratio {slow / fast:.1f}"
-        )
