@@ -38,10 +38,17 @@ class _Functions:
         self.end = function([s.x, *(form.integrals[k] for k in self.carried), form.peaks], terminal)
 
 
+def _stacked(*arrays: Any) -> Array:
+    """The arrays broadcast together, along a new first axis."""
+    stack = np.empty((len(arrays), *np.broadcast(*arrays).shape))
+    for index, array in enumerate(arrays):
+        stack[index] = array
+    return stack
+
+
 def _matrix(shape: tuple[int, int], *parts: tuple[Any, Any, Any]) -> Any:
     """A sparse matrix from groups of (rows, columns, values), each broadcast together."""
-    groups = [[array.ravel() for array in np.broadcast_arrays(*part)] for part in parts]
-    rows, columns, values = (np.concatenate(arrays) for arrays in zip(*groups, strict=True))
+    rows, columns, values = np.concatenate([_stacked(*part).reshape(3, -1) for part in parts], axis=1)
     kept = values != 0
     return sparse.csc_array((values[kept], (rows[kept].astype(int), columns[kept].astype(int))), shape)
 
@@ -54,7 +61,7 @@ class _Numbering:
         self._columns: list[Array] = []
 
     def take(self, scale: Any, lower: Any, upper: Any, start: Any = 0.0) -> Any:
-        values = np.array(np.broadcast_arrays(scale, lower, upper, start), float)
+        values = _stacked(scale, lower, upper, start)
         self._columns.append(values.reshape(4, -1))
         self.count += values[0].size
         return np.arange(self.count - values[0].size, self.count).reshape(values[0].shape)

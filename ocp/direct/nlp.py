@@ -6,7 +6,6 @@ from functools import cached_property, partial, reduce
 from typing import Any
 
 import casadi as ca
-from scipy import sparse
 
 from ocp.model.parts import Array
 from ocp.simulation.vectors import dense
@@ -66,7 +65,7 @@ class Block:
 
 
 def _constant(matrix: Any) -> ca.DM:
-    matrix = sparse.csc_array(matrix)
+    matrix = matrix.tocsc()
     matrix.sum_duplicates()
     pattern = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
     return ca.DM(pattern, ca.DM(matrix.data.tolist()))

@@ -62,9 +62,9 @@ class Entry:
 
     def only(self, *known: str) -> "Entry":
         """Refuse keys other than `known`, so that a misspelt setting is never ignored."""
-        for name, entry in self.items():
-            if name not in known:
-                raise entry.error(f"unknown key '{shorten(name)}'", suggest(name, known, "keys"))
+        if self._mapping().keys() - known:
+            name, entry = next((name, entry) for name, entry in self.items() if name not in known)
+            raise entry.error(f"unknown key '{shorten(name)}'", suggest(name, known, "keys"))
         return self
 
     def elements(self) -> list["Entry"]:

@@ -74,8 +74,8 @@ class Iterate:
         return self.target.stepper.forward(self.grid, self.controls)
 
     def _terminal(self, prices: Array) -> Terminal:
-        problem = self.target.problem
-        state, integrals = np.split(self.states.values[-1], [problem.state_count])
+        problem, final = self.target.problem, self.states.values[-1]
+        state, integrals = final[: problem.state_count], final[problem.state_count :]
         return Terminal(
             *problem.form.terminal.once(self.end, state, integrals, _NO_PEAKS, self.grid.inputs[-1], prices)
         )

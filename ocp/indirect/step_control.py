@@ -25,7 +25,8 @@ def _relative(errors: Array | None, values: Array, floor: Array) -> Array:
     assert errors is not None
     sizes = np.abs(values[:, : len(floor)])
     local = np.maximum(sizes[:-1], sizes[1:]) + 0.01 * np.maximum.accumulate(sizes)[1:] + floor
-    return np.nan_to_num(np.abs(errors[:, : len(floor)]) / local, nan=1).max(axis=1)
+    relative = np.abs(errors[:, : len(floor)]) / local
+    return np.where(np.isnan(relative), 1, relative).max(axis=1)
 
 
 def integration_ratio(iterate: Iterate, tol: float) -> Array:
@@ -36,7 +37,7 @@ def integration_ratio(iterate: Iterate, tol: float) -> Array:
     in_costates = _relative(
         costates.errors, costates.values, np.abs(costates.values).max(axis=0) + 1e-3 * sizes.cost / sizes.states
     )
-    in_cost = np.nan_to_num(cost_errors(iterate), nan=np.inf) / sizes.cost
+    in_cost = np.fmin(cost_errors(iterate), np.inf) / sizes.cost  # NaN counts as infinite
     ratio = np.maximum(np.maximum(in_states, in_costates) * count / (0.1 * np.sqrt(tol)), in_cost * count / (0.5 * tol))
     return np.minimum(ratio, 1e12)
 

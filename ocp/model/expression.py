@@ -103,11 +103,13 @@ def walk(expr: Expr, stop: tuple[str, ...] = ()) -> Iterator[Expr]:
         node = pending.pop()
         yield node
         if isinstance(node, Call) and node.op not in stop:
-            pending.extend(reversed(node.args))
+            pending += node.args[::-1]
 
 
 def names_in(expr: Expr, stop: tuple[str, ...] = ()) -> list[str]:
-    return list(dict.fromkeys(node.name for node in walk(expr, stop) if isinstance(node, Name)))
+    if isinstance(expr, Number):  # as most entries of a model are
+        return []
+    return list({node.name: None for node in walk(expr, stop) if isinstance(node, Name)})
 
 
 def totals_in(expr: Expr) -> list[Call]:

@@ -35,7 +35,8 @@ class Arc:
 
 def runs(flags: Any) -> list[tuple[int, int]]:
     """The first index, and one past the last, of each stretch of true values."""
-    changes = np.flatnonzero(np.diff(flags, prepend=False, append=False))
+    padded = np.concatenate([[False], flags, [False]])
+    changes = np.flatnonzero(padded[1:] != padded[:-1])
     return list(zip(changes[0::2].tolist(), changes[1::2].tolist(), strict=True))
 
 

@@ -79,10 +79,13 @@ class Penalised:
 def parabola_minimiser(controls: Array, gradient: Array, curvature: Array, lower: Array, upper: Array) -> Array:
     """Minimise, for each control on its own, the parabola with this gradient and curvature at `controls`."""
     with np.errstate(all="ignore"):
+        vertex = np.minimum(np.maximum(controls - gradient / curvature, lower), upper)
+        if (curvature > 0).all():
+            return vertex
         down, up = lower - controls, upper - controls
         rise = up * (gradient + curvature * up / 2) - down * (gradient + curvature * down / 2)
         end = np.where(rise < 0, upper, np.where((rise > 0) | (curvature < 0), lower, controls))
-        return np.where(curvature > 0, np.clip(controls - gradient / curvature, lower, upper), end)
+        return np.where(curvature > 0, vertex, end)
 
 
 def _newton_target(problem: Penalised, controls: Array, gradient: Array, hessian: Array) -> Array:

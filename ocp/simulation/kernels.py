@@ -42,7 +42,8 @@ class _Packed:
         for part, value in zip(self.slices, values, strict=True):
             single = part.stop - part.start == 1 and np.ndim(value) == 1
             packed[:count, part.start if single else part] = value
-        packed[count:] = packed[count - 1] if count else 0
+        if rows > count:
+            packed[count:] = packed[count - 1]
         return packed
 
     def unpack(self, packed: Array) -> list[Array]:

@@ -24,10 +24,10 @@ def lagrange(nodes: ArrayLike, points: ArrayLike) -> Array:
 
 def subdivide(edges: Array, parts: ArrayLike) -> Array:
     """Split each interval of `edges` into its number of equal `parts`."""
-    counts = np.broadcast_to(np.asarray(parts).astype(int), len(edges) - 1)
-    owner = np.repeat(np.arange(len(counts)), counts)
-    rank = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
-    return np.append(edges[owner] + np.diff(edges)[owner] * rank / counts[owner], edges[-1])
+    counts = np.full(len(edges) - 1, np.asarray(parts).astype(int))
+    owner = np.arange(len(counts)).repeat(counts)
+    rank = np.arange(len(owner)) - (counts.cumsum() - counts)[owner]
+    return np.concatenate([edges[owner] + (edges[1:] - edges[:-1])[owner] * rank / counts[owner], edges[-1:]])
 
 
 def at_least(edges: Array, count: int) -> Array:
