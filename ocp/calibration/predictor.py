@@ -17,6 +17,7 @@ from ocp.simulation.piecewise import at_least, subdivide
 _LEAST_STEPS = 50
 _MOST_PASSES = 20
 _STEP_LIMITS = (2_000, 30_000)  # both kinds of step are tried under the first limit before either under the next
+_FEWEST_ABREAST = 90  # points: from here on, NumPy over all of them beats CasADi on one after another
 _MOST_NUMBERS = 4_000_000
 _DIFFERENCE_STEP = 1e-3
 
@@ -67,6 +68,8 @@ class Predictor:
 
     def _march(self, points: Array, grid: Grid, extra: Extra) -> Array:
         """The carry at every node, as `[node, point, block, entry]`."""
+        if len(points) >= _FEWEST_ABREAST and extra == "nothing" and not grid.stiff:
+            return self._march_abreast(points, grid)
         march = self._stepper.march(len(grid.edges) - 1, extra, grid.stiff)
         carries = np.empty((len(points), march.nnz_out(0)))
         buffer, run = march.buffer()
@@ -76,6 +79,19 @@ class Predictor:
             buffer.set_res(0, row.data)
             run()
         return carries.reshape(len(points), len(grid.edges), -1, self._stepper.width).swapaxes(0, 1)
+
+    def _march_abreast(self, points: Array, grid: Grid) -> Array:
+        """The same, with each operation done for all points at once."""
+        count, values = len(points), self.unknowns.values(points)
+        lanes, carries = self._stepper.lanes(count), np.empty((len(grid.edges), self._stepper.width, count))
+        carries[0] = self._stepper.starts(count, values, grid.clocks[0])[0].T
+        lanes.given["values"][:] = values.T
+        with np.errstate(all="ignore"):
+            for node, clock in enumerate(grid.clocks[1:, :, None]):
+                lanes.given["carry"][:], lanes.given["clock"][:] = carries[node], clock
+                lanes.run()
+                carries[node + 1] = lanes.found["carry"]
+        return carries.swapaxes(1, 2)[:, :, None]
 
     def _observed(self, carries: Array, grid: Grid) -> Array:
         """What the carries predict, as `[point, observation, block]`."""

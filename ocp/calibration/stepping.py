@@ -6,7 +6,7 @@ and each series' intercept, slope and value at its end.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import combinations, pairwise
 from typing import Any, Literal
 
@@ -15,6 +15,8 @@ import casadi as ca
 from ocp.model.expression import COMPARISONS, TIME, Call, Expr, difference, evaluate, totals_in, walk
 from ocp.model.model import Model
 from ocp.model.names import CONSTANT
+from ocp.simulation.kernels import Kernel
+from ocp.simulation.lanes import Lanes, Program
 from ocp.simulation.samples import followers
 from ocp.simulation.symbols import CASADI
 from ocp.simulation.vectors import column, entries
@@ -82,6 +84,7 @@ class Stepper:
         self._compile(ca.SX.sym("t"), ca.SX.sym("y", self.size))
         self._steps: dict[Any, ca.Function] = {}
         self.march = lru_cache(maxsize=8)(self._march)
+        self.lanes = lru_cache(maxsize=4)(self._lanes)
 
     def _scope(self, t: ca.SX, y: ca.SX, settled: dict[Any, Any]) -> dict[Any, Any]:
         model = self._model
@@ -156,6 +159,22 @@ class Stepper:
         if key not in self._steps:
             self._steps[key] = self._build(*key)
         return self._steps[key]
+
+    @cached_property
+    def starts(self) -> Kernel:
+        """(values of the unknowns, the first clock) -> the first carry."""
+        given = [self._unknowns, self._clock]
+        return Kernel(given, [self._step("nothing", False, True)(0, *given)])
+
+    @cached_property
+    def _program(self) -> Program:
+        step = self._step("nothing", False, False)
+        inputs = dict(zip(("carry", "values", "clock"), step.sx_in(), strict=True))
+        return Program(inputs, {"carry": step(*inputs.values())})
+
+    def _lanes(self, count: int) -> Lanes:
+        """One explicit step of `count` points at once."""
+        return self._program.lanes(count, exact=True)
 
     def _march(self, count: int, extra: Extra, stiff: bool) -> ca.Function:
         """(values of the unknowns, a clock for the start and for each of `count` steps) -> a carry for each clock."""

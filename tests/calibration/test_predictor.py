@@ -130,3 +130,17 @@ def test_any_form_of_rate_runs_as_in_a_simulation(rate):
     model = ocp.Model(time={"end": 2}, parameters={"a": 0.5}, states={"x": 1, "y": 2}, equations={"x": rate, "y": "-y"})
     values, _ = at(predictor_of(model, {"a": (0.1, 1)}, [0.7, 2], x={"prevalence": "x"}), 0.5)
     np.testing.assert_allclose(values, ocp.simulate(model).at([0.7, 2])["x"], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "rate", ["-a*x*y", "if(t > a and not y > 5, w*x, -y)", "max(x, 2*a) - abs(y - 1)", "exp(-a*t)*x^a", "sqrt(a - 0.5)"]
+)
+def test_a_large_batch_predicts_what_its_points_do_alone(rate):
+    model = ocp.Model(time={"end": 2}, parameters={"a": 0.5}, states={"x": 1, "y": "2*x"},
+                      series={"w": {"t": [0, 2], "value": [1, 0.5]}}, equations={"x": rate, "y": "-y"})  # fmt: skip
+    observe = {"level": {"prevalence": "w*x"}, "rise": {"incidence": "y"}}
+    predictor = predictor_of(model, {"a": (0.1, 1), "x": (1, 3)}, [0.5, 1, 1.5, 2], **observe)
+    points = np.random.default_rng(0).random((120, 2))
+    alone = np.vstack([predictor.predict(point[None]) for point in points])
+    assert np.isfinite(alone).all(axis=1).sum() > 40
+    np.testing.assert_allclose(predictor.predict(points), alone, rtol=1e-12)
