@@ -33,8 +33,18 @@ def _best(solver, name, points, segments=SEGMENTS):
     return peer("best_mesh", solver=solver, system=name, segments=segments, points=points, patience=4)
 
 
-def _yapss_mesh(name, points=(4, 6, 10)):
-    return _best("yapss", name, points)["mesh"]
+def _yapss_timers(name):
+    """For each number of points a segment, the coarsest accurate mesh and a measure of its time."""
+    searches = (_best("yapss", name, (points,)) for points in (4, 6, 10))
+    meshes = [tuple(found["mesh"]) for found in searches if found["error"] <= ACCURACY]
+    return {mesh: partial(peer, "median_time", solver="yapss", system=name, mesh=mesh, runs=3) for mesh in meshes}
+
+
+@cache
+def _yapss_mesh(name):
+    """The fastest of them by medians: single runs are too noisy to rank meshes."""
+    timers = _yapss_timers(name)
+    return min(zip(in_turns(*timers.values(), rounds=3), timers, strict=True))[1]
 
 
 def _mesh_text(solver, mesh):
@@ -44,11 +54,9 @@ def _mesh_text(solver, mesh):
 def direct(_):
     for name in NAMES:
         _accurate(name, ocp.solve(name).objective)
-        meshes = list(dict.fromkeys(map(tuple, (_yapss_mesh(name), _yapss_mesh(name, (4,))))))
-        peers = [partial(peer, "median_time", solver="yapss", system=name, mesh=mesh, runs=3) for mesh in meshes]
-        ours, *others = in_turns(timer(partial(ocp.solve, name), 3, warm_up=True), *peers)
-        # Where two meshes are about as fast, the search may have picked the slower.
-        for rank, (other, mesh) in enumerate(sorted(zip(others, meshes, strict=True))):
+        peers = _yapss_timers(name)
+        ours, *others = in_turns(timer(partial(ocp.solve, name), 3, warm_up=True), *peers.values())
+        for rank, (other, mesh) in enumerate(sorted(zip(others, peers, strict=True))):
             row = faster(f"direct solve, `{name}`", ours, other, _mesh_text("yapss", mesh), 2)
             yield Row("", "", row.other, row.ratio) if rank else row
         for solver, points in (("rockit", (2, 3)), ("gekko", (3, 6))):
