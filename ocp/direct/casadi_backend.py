@@ -1,19 +1,21 @@
 """A layout as a sparse CasADi NLP. Model functions are differentiated once, then mapped over the nodes."""
 
+from functools import cached_property, reduce
 from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy import sparse
 
 from ocp.direct.discrete import Discrete, Prices, carried_weights, guessed_prices, snapped
 from ocp.direct.ipopt import Answer
 from ocp.direct.layout import Layout
 from ocp.direct.nlp import Block, PointFunction, assemble
+from ocp.direct.triplets import Triplets, stacked
 from ocp.model.parts import Array
 from ocp.optimality.formulation import formulation_of
 from ocp.simulation.piecewise import lagrange
 from ocp.simulation.symbols import Symbols, compiled
+from ocp.simulation.vectors import column, plus, product
 
 
 @compiled
@@ -22,35 +24,28 @@ class _Functions:
 
     def __init__(self, symbols: Symbols, moving: bool) -> None:
         form, s = formulation_of(symbols), symbols
-        weights = ca.gradient(form.cost, form.integrals)
-        running = sum((weights[k] * form.integrands[k] for k in form.summed), ca.SX(0))
-        self.carried, terminal = form.carried, form.unsummed
-        h = ca.SX.sym("h")
+        self._form, self._moving, self._length = form, moving, ca.SX.sym("h")
+        self.carried = form.carried
+        weights, integrands = ca.gradient(form.cost, form.integrals), form.integrands
+        running = reduce(plus, (product(weights[k], integrands[k]) for k in form.summed), ca.SX(0))
+        slopes = column([s.f, *(integrands[k] for k in self.carried)])
+        self.node = self._function([s.x, s.u], product(self._length, slopes), product(self._length, running))
+        self.has_end = bool(form.endpoints) or not form.unsummed.is_constant()
 
-        def function(variables: list[ca.SX], outputs: ca.SX) -> PointFunction:
-            timing = [s.t, h]
-            return PointFunction(
-                ca.vertcat(*variables, *timing * moving), ca.vertcat(s.q, *timing * (not moving)), outputs
-            )
+    def _function(self, variables: list[ca.SX], outputs: ca.SX, cost: ca.SX | None = None) -> PointFunction:
+        s, moving = self._form.symbols, self._moving
+        timing = [s.t, self._length]
+        return PointFunction(column(variables + timing * moving), column([s.q] + timing * (not moving)), outputs, cost)
 
-        self.node = function([s.x, s.u], h * ca.vertcat(s.f, running, *(form.integrands[k] for k in self.carried)))
-        self.path = function([s.x, s.u], form.paths)
-        self.end = function([s.x, *(form.integrals[k] for k in self.carried), form.peaks], terminal)
+    @cached_property
+    def path(self) -> PointFunction:
+        return self._function([self._form.symbols.x, self._form.symbols.u], self._form.paths)
 
-
-def _stacked(*arrays: Any) -> Array:
-    """The arrays broadcast together, along a new first axis."""
-    stack = np.empty((len(arrays), *np.broadcast(*arrays).shape))
-    for index, array in enumerate(arrays):
-        stack[index] = array
-    return stack
-
-
-def _matrix(shape: tuple[int, int], *parts: tuple[Any, Any, Any]) -> Any:
-    """A sparse matrix from groups of (rows, columns, values), each broadcast together."""
-    rows, columns, values = np.concatenate([_stacked(*part).reshape(3, -1) for part in parts], axis=1)
-    kept = values != 0
-    return sparse.csc_array((values[kept], (rows[kept].astype(int), columns[kept].astype(int))), shape)
+    @cached_property
+    def end(self) -> PointFunction:
+        form = self._form
+        variables = [form.symbols.x, *(form.integrals[k] for k in self.carried), form.peaks]
+        return self._function(variables, form.endpoint, form.unsummed[0])
 
 
 class _Numbering:
@@ -61,7 +56,7 @@ class _Numbering:
         self._columns: list[Array] = []
 
     def take(self, scale: Any, lower: Any, upper: Any, start: Any = 0.0) -> Any:
-        values = _stacked(scale, lower, upper, start)
+        values = stacked(scale, lower, upper, start)
         self._columns.append(values.reshape(4, -1))
         self.count += values[0].size
         return np.arange(self.count - values[0].size, self.count).reshape(values[0].shape)
@@ -82,7 +77,7 @@ class CasadiTranscription:
         blocks = [self._node_block()]
         if layout.imposed.any():
             blocks.append(self._path_block())
-        if len(self._ends) or self._functions.end.derivatives[1].nnz_out(0):
+        if self._functions.has_end:
             blocks.append(self._end_block())
         self.nlp = assemble(
             self._linear(), blocks, lower=lower, upper=upper, row_lower=row_lower, row_upper=row_upper, start=start
@@ -118,57 +113,60 @@ class CasadiTranscription:
         self._row_scale, lower, upper, _ = g.scaled()
         return lower, upper
 
-    def _by_rows(self, width: int, *parts: tuple[Any, Any, Any]) -> Any:
-        scaled = [(rows, columns, values / self._row_scale[rows]) for rows, columns, values in parts]
-        return _matrix((len(self._row_scale), width), *scaled)
+    def _by_rows(self, width: int, *parts: tuple[Any, Any, Any]) -> Triplets:
+        matrix = Triplets.of((len(self._row_scale), width), *parts)
+        return matrix.scaled(1 / self._row_scale[matrix.rows])
 
-    def _linear(self) -> Any:
+    def _linear(self) -> Triplets:
         layout, controls = self.layout, self.layout.controls
-        peak_of = np.array([-1 if row.peak is None else row.peak for row in layout.problem.rows], int)[self._where[2]]
-        stretch = np.vstack([np.diff(self._motion, axis=0), np.zeros(len(self._shifts))])[controls.step_intervals]
-        signs = np.array([[1.0], [-1.0]])
-        parts = [
-            (self._defects[:, :, None], self._support[:, None], -layout.scheme.differences[:, :, None]),
-            (self._sums, self._integrals, -1.0),
-            (self._paths[peak_of >= 0], self._peaks[peak_of[peak_of >= 0]], -1.0),
-            (self._steps, self._c[controls.steps[:, 0]], signs),
-            (self._steps, self._c[controls.steps[:, 1]], -signs),
-            (self._steps[:, :, None], self._shifts, -controls.step_rates[:, None] * stretch),
-        ]
-        scaled = [(rows, columns, values * self._scale[columns]) for rows, columns, values in parts]
-        return self._by_rows(len(self._scale), *scaled)
+        parts: list[Any] = [(self._defects[:, :, None], self._support[:, None], -layout.scheme.differences[:, :, None])]
+        if len(self._sums):
+            parts.append((self._sums, self._integrals, -1.0))
+        if len(self._peaks):
+            peak_of = np.array([-1 if row.peak is None else row.peak for row in layout.problem.rows])[self._where[2]]
+            parts.append((self._paths[peak_of >= 0], self._peaks[peak_of[peak_of >= 0]], -1.0))
+        if self._steps.size:
+            stretch = np.vstack([np.diff(self._motion, axis=0), np.zeros(len(self._shifts))])[controls.step_intervals]
+            signs = np.array([[1.0], [-1.0]])
+            parts += [
+                (self._steps, self._c[controls.steps[:, 0]], signs),
+                (self._steps, self._c[controls.steps[:, 1]], -signs),
+                (self._steps[:, :, None], self._shifts, -controls.step_rates[:, None] * stretch),
+            ]
+        matrix = self._by_rows(len(self._scale), *parts)
+        return matrix.scaled(self._scale[matrix.columns])
 
     def _points(
         self, function: PointFunction, intervals: Array, fractions: Array, *parts: Any
-    ) -> tuple[Array, Any, Array]:
+    ) -> tuple[Array, Triplets, Array]:
         """The data, gather matrix and offset of points; `parts` fill all their variables but the timing."""
         mesh, width = self.layout.mesh, function.width
         first = width * np.arange(len(intervals))[:, None]
-        lengths, stretch = np.diff(mesh.edges)[intervals], np.diff(self._motion, axis=0)[intervals]
+        lengths = self.layout.nodes.widths[intervals]
         timing = np.column_stack([mesh.edges[intervals] + fractions * lengths, lengths])
         data, offset = self.layout.problem.timeline.inputs(mesh.middles[intervals]), np.zeros((len(intervals), width))
         if self._moving:
-            offset[:, -2:] = timing
+            offset[:, -2:], stretch = timing, np.diff(self._motion, axis=0)[intervals]
             shifts = self._motion[intervals] + fractions[:, None] * stretch
             parts = (*parts, (first + width - 2, self._shifts, shifts), (first + width - 1, self._shifts, stretch))
         else:
             data = np.hstack([data, timing])
-        scaled = [(rows, columns, values * self._scale[columns]) for rows, columns, values in parts]
-        return data, _matrix((offset.size, len(self._scale)), *scaled), offset
+        gather = Triplets.of((offset.size, len(self._scale)), *parts)
+        return data, gather.scaled(self._scale[gather.columns]), offset
 
-    def _along(self, function: PointFunction, fractions: Array, used: Array) -> tuple[Array, Any, Array]:
+    def _along(self, function: PointFunction, fractions: Array, used: Array) -> tuple[Array, Triplets, Array]:
         """`_points` for the states and controls at those `fractions` of each interval that are `used`."""
         layout, problem = self.layout, self.layout.problem
         intervals, points = np.nonzero(used)
         position = function.width * (np.cumsum(used).reshape(used.shape) - 1)
         rows = position[intervals, points, None] + np.arange(problem.state_count)
         states = (rows, self._support[intervals, np.searchsorted(layout.scheme.support, fractions[points])], 1.0)
-        nodal = layout.controls.to_nodes.tocoo()
-        node, control = np.divmod(nodal.row, problem.control_count)
+        nodal = layout.controls.to_nodes
+        node, control = np.divmod(nodal.rows, problem.control_count)
         interval, node = np.divmod(node, layout.scheme.degree)
         shares = np.round(lagrange(layout.scheme.nodes, fractions), 12).T[node] * used[interval]
         rows = position[interval] + problem.state_count + control[:, None]
-        controls = (rows, self._c[nodal.col, None], shares * nodal.data[:, None])
+        controls = (rows, self._c[nodal.columns, None], shares * nodal.values[:, None])
         return self._points(function, intervals, fractions[points], states, controls)
 
     def _node_block(self) -> Block:
@@ -178,11 +176,10 @@ class CasadiTranscription:
         scatter = self._by_rows(
             outputs.size,
             (self._defects[:, :, None], outputs[:, None, :, :states], scheme.mixing[:, :, None]),
-            (self._sums, outputs[:, :, states + 1 :], scheme.weights[:, None]),
+            (self._sums, outputs[:, :, states:], scheme.weights[:, None]),
         )
-        costs = np.zeros(outputs.shape)
-        costs[:, :, states] = scheme.weights / layout.sizes.cost
-        return Block(function, *self._along(function, scheme.nodes, np.ones(outputs.shape[:2], bool)), scatter, costs)
+        weights = np.tile(scheme.weights / layout.sizes.cost, count)
+        return Block(function, *self._along(function, scheme.nodes, np.ones(outputs.shape[:2], bool)), scatter, weights)
 
     def _path_block(self) -> Block:
         layout, function = self.layout, self._functions.path
@@ -190,15 +187,15 @@ class CasadiTranscription:
         position = (np.cumsum(used).reshape(used.shape) - 1)[self._where[:2]]
         size = int(used.sum()) * function.height
         scatter = self._by_rows(size, (self._paths, position * function.height + self._where[2], 1.0))
-        return Block(function, *self._along(function, layout.path_fractions, used), scatter, np.zeros(size))
+        return Block(function, *self._along(function, layout.path_fractions, used), scatter, np.zeros(used.sum()))
 
     def _end_block(self) -> Block:
         function = self._functions.end
         columns = np.concatenate([self._x[-1], self._integrals, self._peaks])
         last = np.array([self.layout.mesh.count - 1])
         points = self._points(function, last, np.ones(1), (np.arange(len(columns)), columns, 1.0))
-        scatter = self._by_rows(function.height, (self._ends, 1 + np.arange(len(self._ends)), 1.0))
-        return Block(function, *points, scatter, np.eye(1, function.height) / self.layout.sizes.cost)
+        scatter = self._by_rows(function.height, (self._ends, np.arange(len(self._ends)), 1.0))
+        return Block(function, *points, scatter, np.ones(1) / self.layout.sizes.cost)
 
     def guessed_multipliers(self) -> Array:
         layout = self.layout
@@ -213,7 +210,7 @@ class CasadiTranscription:
         layout = self.layout
         values, prices = answer.values * self._scale, answer.multipliers / self._row_scale * layout.sizes.cost
         unknowns = snapped(layout, values[self._c], answer.bound_multipliers[self._c])
-        controls = (layout.controls.to_nodes @ unknowns).reshape(layout.mesh.count, layout.scheme.degree, -1)
+        controls = layout.controls.to_nodes.times(unknowns).reshape(layout.mesh.count, layout.scheme.degree, -1)
         paths = np.zeros(layout.imposed.shape)
         paths[self._where] = prices[self._paths]
         return Discrete(

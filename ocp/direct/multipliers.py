@@ -8,7 +8,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from ocp.direct.layout import AT_LOWER, AT_UPPER, CONSTANT, NODAL, REDUCED, STRAIGHT, Layout
+from ocp.direct.layout import Layout
+from ocp.direct.unknowns import AT_LOWER, AT_UPPER, CONSTANT, NODAL, REDUCED, STRAIGHT
 from ocp.model.parts import Array
 from ocp.optimality.candidate import Multipliers
 from ocp.simulation.piecewise import Piecewise, Steps

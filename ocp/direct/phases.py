@@ -10,8 +10,8 @@ from typing import Self
 
 import numpy as np
 
-from ocp.direct.layout import AT_LOWER, AT_UPPER, NODAL, REDUCED
 from ocp.direct.review import Review
+from ocp.direct.unknowns import AT_LOWER, AT_UPPER, NODAL, REDUCED
 from ocp.model.parts import Array
 from ocp.optimality.arcs import runs
 

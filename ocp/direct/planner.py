@@ -11,11 +11,12 @@ from typing import Literal
 import numpy as np
 
 from ocp.direct.knots import EndSearch, movable_mesh, pressed_knots
-from ocp.direct.layout import CONSTANT, NODAL, STRAIGHT, Layout
+from ocp.direct.layout import Layout
 from ocp.direct.mesh import equidistribute, split_keeping, with_points
 from ocp.direct.phases import Phases, read_survey
 from ocp.direct.review import Review
 from ocp.direct.schemes import Scheme
+from ocp.direct.unknowns import CONSTANT, NODAL, STRAIGHT
 from ocp.model.parts import Array
 from ocp.model.timeline import distinct
 from ocp.optimality.arcs import Arc

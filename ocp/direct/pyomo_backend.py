@@ -112,7 +112,7 @@ class PyomoTranscription:
 
         prices = np.append(answer.multipliers / self._row_scale * layout.sizes.cost, 0)
         bound_prices = np.append(answer.bound_multipliers, 0)[self._positions(built.unknowns, self._column)]
-        controls = layout.controls.to_nodes @ snapped(layout, values_of(built.unknowns), bound_prices)
+        controls = layout.controls.to_nodes.times(snapped(layout, values_of(built.unknowns), bound_prices))
         defects, paths, endpoint = (
             prices[self._positions(rows, self._row)] for rows in (built.dynamics, built.paths, built.endpoints)
         )

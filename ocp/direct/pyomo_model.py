@@ -6,9 +6,11 @@ import numpy as np
 import pyomo.environ as pyo
 from pyomo import dae
 from pyomo.common.collections import ComponentMap
+from scipy import sparse
 
-from ocp.direct.layout import AT_LOWER, Layout
+from ocp.direct.layout import Layout
 from ocp.direct.pyomo_algebra import PYOMO
+from ocp.direct.unknowns import AT_LOWER
 from ocp.model.expression import Expr, evaluate, names_in, totals_in
 from ocp.model.names import CONSTANT
 from ocp.model.parts import Array
@@ -109,7 +111,8 @@ class PyomoModel:
     def _bind_controls(self) -> None:
         """A control with fewer unknowns than nodes is tied to them by rows."""
         layout, unknowns, count = self.layout, self.layout.controls, self.problem.control_count
-        matrix, sizes = unknowns.to_nodes, layout.sizes.controls
+        shares, sizes = unknowns.to_nodes, layout.sizes.controls
+        matrix = sparse.csr_array((shares.values, (shares.rows, shares.columns)), shares.shape)
         nodal = [self.controls[row % count][self.points[row // count + 1]] for row in range(matrix.shape[0])]
         alone = (np.diff(matrix.indptr) == 1) & (np.bincount(matrix.indices)[matrix.indices[matrix.indptr[:-1]]] == 1)
         own = {int(matrix.indices[matrix.indptr[row]]): nodal[row] for row in np.flatnonzero(alone)}

@@ -107,5 +107,5 @@ def imported_by(*arguments):
 def test_help_loads_nothing_heavy_and_a_solve_only_what_it_needs():
     assert not imported_by("--help")[0] & {"numpy", "casadi", "rich"}
     modules, printed = imported_by("solve", "sis", "--json", "--ipopt", "print_level=5")
-    assert not modules & {"sympy", "pandas", "matplotlib", "pyomo", "scipy.optimize"}
+    assert not modules & {"sympy", "pandas", "matplotlib", "pyomo", "scipy"}
     assert json.loads(printed)["status"] == "optimal"
