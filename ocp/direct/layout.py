@@ -31,7 +31,7 @@ class Layout:
     modes: Array  # [interval, control]
     following: Mask  # [interval, row]: where a phase holds a path row at its limit
     is_rough: bool = False  # a first mesh, solved only closely enough to show where the next should be fine
-    eases_bounds: bool = False  # whether to move aside the bounds that the guess does not press against
+    eases_bounds: bool = False  # whether to rid the NLP of bounds that the guess only just reaches
 
     @property
     def reduced_fractions(self) -> Array:

@@ -23,6 +23,8 @@ from ocp.optimality.candidate import Candidate
 CLOSE, NEAR = 1e-11, 1e-6
 
 _CAREFUL = {"mu_init": 0.1, "mu_strategy": "monotone", "mumps_scaling": 77, "nlp_scaling_method": "gradient-based"}
+# Once the barrier is this low, further iterations change nothing that the next mesh would use.
+_ROUGHLY = {"tol": 1e-3, "constr_viol_tol": 1e-3, "dual_inf_tol": 1e-4, "compl_inf_tol": 1e-6}
 _ITERATIONS_AT_KINKS = 120
 
 
@@ -54,9 +56,11 @@ class Runner:
         self, layout: Layout, barrier: float | None, patience: int | None
     ) -> list[tuple[float | None, dict[str, Any]]]:
         quick: dict[str, Any] = {}
-        if layout.problem.is_plain and barrier is not None:
-            # These save iterations on easy problems, and would lose many on hard ones.
-            quick = {"mu_strategy": "monotone"} if barrier == CLOSE else {"mu_oracle": "probing"}
+        if layout.problem.is_plain:
+            # These save time on easy problems, and would lose much on hard ones.
+            quick = {"fast_step_computation": "yes", **(_ROUGHLY if layout.is_rough else {})}
+            if barrier is not None:
+                quick |= {"mu_strategy": "monotone"} if barrier == CLOSE else {"mu_oracle": "probing"}
         elif barrier is not None:
             # Where the cost is nearly flat, IPOPT would raise the barrier until nothing of the warm start is left.
             quick = {"mu_max": NEAR}

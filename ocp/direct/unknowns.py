@@ -16,7 +16,9 @@ if TYPE_CHECKING:
 # How a control is represented on an interval.
 NODAL, REDUCED, STRAIGHT, CONSTANT, AT_LOWER, AT_UPPER = range(6)
 
-_EASED = 0.05  # of a control's size
+# Shares of a control's size.
+_EASED = 0.05
+_AT_JUNCTION = 0.02
 
 
 @dataclass(frozen=True)
@@ -66,25 +68,41 @@ def _basis(fractions: Array, nodes: Array) -> Array:
     return np.column_stack([math.comb(degree, k) * nodes**k * (1 - nodes) ** (degree - k) for k in range(degree + 1)])
 
 
-def _eased(layout: "Layout", to_nodes: Triplets, owner: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """Where an optimum only tends to a bound, as at the end of an epidemic, IPOPT closes in by just half in
-    each iteration. With that bound moved aside it converges at once, and the policy is clipped in any case."""
+def _unbounded_law(layout: "Layout") -> Array:
+    """[interval, node, control]: where the guess's costates would put the controls if they had no bounds."""
     problem, guess, nodes = layout.problem, layout.guess, layout.nodes
     times = nodes.times.ravel()
-    controls, size = guess.policy.values(problem.timeline, times), layout.sizes.controls[owner]
-    point = (
-        guess.states(times),
-        problem.timeline.inputs(times),
-        guess.costates(times),
-        terminal_of(problem, guess).weights[None],
-    )
+    controls, weights = guess.policy.values(problem.timeline, times), terminal_of(problem, guess).weights
+    point = (guess.states(times), problem.timeline.inputs(times), guess.costates(times), weights[None])
     gradient, curvature = problem.form.survey(len(times), times, *point, 0, controls)[1:3]
     with np.errstate(all="ignore"):
-        wanted = to_nodes.transposed().times(np.where(curvature > 0, controls - gradient / curvature, np.nan).ravel())
-    free = (wanted > lower - 1e-5 * size) & (wanted < upper + 1e-5 * size) & (lower < upper) & ~problem.is_fixed[owner]
-    # Only the bound on the side of doing nothing: beyond the other, a factor such as 1 - u turns negative.
+        return np.where(curvature > 0, controls - gradient / curvature, np.nan).reshape(*nodes.times.shape, -1)
+
+
+def _at_junctions(layout: "Layout", gaps: Array) -> Array:
+    """Flags the last node of each interval at whose end the law's `gaps` to a bound change sign."""
+    flags, mesh = np.zeros(gaps.shape), layout.mesh
+    if layout.scheme.nodes[-1] == 1 and layout.scheme.degree > 1:
+        close = np.abs(gaps[:-1, -1]) < _AT_JUNCTION * layout.sizes.controls
+        crosses = (gaps[:-1, -2] > 0) != (gaps[1:, 0] > 0)
+        flags[:-1, -1] = close & crosses & ~mesh.begins_at(mesh.anchors)[1:, None]
+    return flags
+
+
+def _eased(layout: "Layout", to_nodes: Triplets, owner: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Bounds that are either clearly active or clearly not. On one that is just reached, IPOPT closes in by only
+    half in each iteration, and stops short. The policy is clipped and checked in any case."""
+    law, from_nodes, size = _unbounded_law(layout), to_nodes.transposed(), layout.sizes.controls[owner]
+    wanted, movable = from_nodes.times(law.ravel()), (lower < upper) & ~layout.problem.is_fixed[owner]
+    free = (wanted > lower - 1e-5 * size) & (wanted < upper + 1e-5 * size) & movable
+    # Where an optimum only tends to a bound, as at the end of an epidemic, that bound is moved aside.
+    # Only the one on the side of doing nothing: beyond the other, a factor such as 1 - u turns negative.
     idle = np.abs(lower) <= np.abs(upper)
-    return lower - _EASED * size * (free & idle), upper + _EASED * size * (free & ~idle)
+    eased = np.array([lower - _EASED * size * (free & idle), upper + _EASED * size * (free & ~idle)])
+    for bound in (lower, upper):  # a node on a junction is put on its bound
+        flags = _at_junctions(layout, law - to_nodes.times(bound).reshape(law.shape))
+        eased = np.where((from_nodes.times(flags.ravel()) > 0) & movable, bound, eased)
+    return eased[0], eased[1]
 
 
 def _interval_bounds(layout: "Layout") -> tuple[Array, Array]:

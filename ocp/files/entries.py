@@ -11,7 +11,7 @@ from ocp.errors import InputError, Place, shorten, suggest
 Key = tuple[str | int, ...]
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)  # never changed; frozen, they would take three times as long to make
 class Entry:
     """A value from a file or from Python keywords. A key that is absent has the value `None`."""
 
