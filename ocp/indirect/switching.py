@@ -17,7 +17,9 @@ from ocp.model.parts import Array
 from ocp.model.timeline import distinct
 from ocp.optimality.arcs import Arc, Kind, merged, runs
 
-_SINGULAR_DEGREE = 7
+# A high degree can make up for misplaced junctions almost perfectly, so those are first found with lower ones.
+_DEGREES = (1, 3, 7)
+_SINGULAR_DEGREE = _DEGREES[-1]
 _LEAST_SINGULAR_SHARE = 0.05
 
 
@@ -124,17 +126,26 @@ class SwitchingProblem:
         return pressure[step, side] * (choices[number, step, side] - choices[number + 1, step, side])
 
     def solve(self) -> Iterate:
-        unknowns = self.guess
-        if len(unknowns):
-            tight = {"xtol": 1e-12, "ftol": 1e-10, "gtol": 1e-15}
-            found = least_squares(
-                lambda v: self.iterate(v)[1], unknowns, jac=self._jacobian, max_nfev=40, x_scale=0.05, **tight
-            )
-            unknowns = found.x
+        unknowns, degrees = self.guess, np.zeros(len(self.guess))
+        degrees[self._cuts[0] : self._cuts[1]] = np.tile(np.arange(_SINGULAR_DEGREE + 1), len(self.singular))
+        for degree in (_DEGREES if self.singular else (0,)) if len(unknowns) else ():
+            unknowns = self._solved_for(unknowns, np.flatnonzero(degrees <= degree))
         return self.iterate(unknowns)[0]
 
-    def _jacobian(self, unknowns: Array) -> Array:
-        step, centre = 1e-5, self.iterate(unknowns)[1]
-        return np.column_stack(
-            [(self.iterate(unknowns + step * unit)[1] - centre) / step for unit in np.eye(len(unknowns))]
-        )
+    def _solved_for(self, unknowns: Array, which: Array) -> Array:
+        """`unknowns` with some of them meeting their conditions, which stand in the same order."""
+
+        def whole(values: Array) -> Array:
+            changed = unknowns.copy()
+            changed[which] = values
+            return changed
+
+        def residuals(values: Array) -> Array:
+            return self.iterate(whole(values))[1][which]
+
+        def jacobian(values: Array) -> Array:
+            step, centre = 1e-5, residuals(values)
+            return np.column_stack([(residuals(values + step * unit) - centre) / step for unit in np.eye(len(values))])
+
+        tight = {"xtol": 1e-12, "ftol": 1e-10, "gtol": 1e-15}
+        return whole(least_squares(residuals, unknowns[which], jac=jacobian, max_nfev=40, x_scale=0.05, **tight).x)

@@ -38,6 +38,13 @@ def test_it_finds_the_arcs_of_linear_controls_by_itself(name, control):
         assert sweep.constraints[label].shadow_price == pytest.approx(report.shadow_price, rel=1e-3, abs=1e-9)
 
 
+@pytest.mark.parametrize("end", [1 + 1e-9, 1.05, 1.06, 1.5])
+def test_the_singular_control_of_catalyst_mixing_does_not_depend_on_the_horizon(end):
+    solution = ocp.solve(model_named("catalyst_mixing").extend(time={"end": end}), "sweep")
+    assert kinds(solution, "u") == ["upper", "singular", "lower"]
+    assert solution.at(0.5)["u"] == pytest.approx(0.227142, abs=1e-4)  # Jackson's closed form
+
+
 @pytest.mark.parametrize(
     "changes",
     [
