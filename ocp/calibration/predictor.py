@@ -1,13 +1,16 @@
 """The model's predictions of the observed values, for many points at once.
 
-All points share one grid, which lands on every observation and breakpoint. That makes a run one
-call into CasADi, and the predictions smooth functions with exact derivatives. `refine` checks the
+All points share one grid, which lands on every observation and breakpoint. That leaves a run
+to CasADi, and makes the predictions smooth functions with exact derivatives. `refine` checks the
 grid against one twice as fine at a point that matters, and splits the steps that are to blame.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ocp.calibration import chaining
 from ocp.calibration.plan import Plan
 from ocp.calibration.stepping import Extra, Stepper, conditions
 from ocp.model.parts import Array
@@ -20,6 +23,11 @@ _STEP_LIMITS = (2_000, 30_000)  # both kinds of step are tried under the first l
 _FEWEST_ABREAST = 90  # points: from here on, NumPy over all of them beats CasADi on one after another
 _MOST_NUMBERS = 4_000_000
 _DIFFERENCE_STEP = 1e-3
+
+
+def _in_chunks(work: Callable[[Array], Array], points: Array, size: int) -> Array:
+    size = max(size, 1)
+    return np.concatenate([work(points[first : first + size]) for first in range(0, len(points), size)])
 
 
 class Grid:
@@ -56,6 +64,7 @@ class Predictor:
             times.append(timeline_of(model.extend(time={"end": end})).edges)
         self._coarsest = at_least(distinct(np.concatenate(times), model.time.start, end), _LEAST_STEPS)
         self._checked: tuple[Grid | None, bytes, float] = (None, b"", np.inf)
+        self._latest: tuple[Grid | None, dict[bytes, Array]] = (None, {})  # the carries of a few points
         self.reset()
 
     def reset(self) -> None:
@@ -70,21 +79,17 @@ class Predictor:
         """The carry at every node, as `[node, point, block, entry]`."""
         if len(points) >= _FEWEST_ABREAST and extra == "nothing" and not grid.stiff:
             return self._march_abreast(points, grid)
-        march = self._stepper.march(len(grid.edges) - 1, extra, grid.stiff)
-        carries = np.empty((len(points), march.nnz_out(0)))
-        buffer, run = march.buffer()
-        buffer.set_arg(1, grid.clocks.data)
-        for values, row in zip(np.ascontiguousarray(self.unknowns.values(points)), carries, strict=True):
-            buffer.set_arg(0, values.data)
-            buffer.set_res(0, row.data)
-            run()
-        return carries.reshape(len(points), len(grid.edges), -1, self._stepper.width).swapaxes(0, 1)
+        count, steps, values = len(points), len(grid.edges) - 1, self.unknowns.values(points)
+        first = self._stepper.starts(extra)(count, values, grid.clocks[0])[0]
+        given = np.tile(values, (steps, 1)), grid.clocks[1:].repeat(count, axis=0)
+        carries = self._stepper.march(extra, grid.stiff)(first, steps * count, *given)[0]
+        return carries.reshape(steps + 1, count, -1, self._stepper.width)
 
     def _march_abreast(self, points: Array, grid: Grid) -> Array:
         """The same, with each operation done for all points at once."""
         count, values = len(points), self.unknowns.values(points)
         lanes, carries = self._stepper.lanes(count), np.empty((len(grid.edges), self._stepper.width, count))
-        carries[0] = self._stepper.starts(count, values, grid.clocks[0])[0].T
+        carries[0] = self._stepper.starts("nothing")(count, values, grid.clocks[0])[0].T
         lanes.given["values"][:] = values.T
         with np.errstate(all="ignore"):
             for node, clock in enumerate(grid.clocks[1:, :, None]):
@@ -100,20 +105,50 @@ class Predictor:
             found[self._rises] -= carries[grid.begins[self._rises], :, :, self._columns[self._rises]]
         return found.swapaxes(0, 1)
 
-    def _run(self, points: Array, extra: Extra) -> Array:
-        numbers = len(self.grid.edges) * self._stepper.width * (1 if extra == "nothing" else 1 + points.shape[1])
-        size = max(_MOST_NUMBERS // numbers, 1)
-        chunks = (points[first : first + size] for first in range(0, len(points), size))
-        return np.concatenate([self._observed(self._march(chunk, self.grid, extra), self.grid) for chunk in chunks])
+    def _may_chain(self, count: int) -> bool:
+        """A step's whole Jacobian pays only if the states do not far outnumber the unknowns."""
+        steps, few_states = len(self.grid.edges) - 1, self._stepper.size <= 3 * len(self.unknowns.names)
+        return (
+            few_states
+            and not self.grid.stiff
+            and count * steps >= chaining.FEWEST_STEPS
+            and steps <= chaining.MOST_STEPS
+        )
+
+    def _chained(self, points: Array) -> Array:
+        """The derivatives of the predictions by the unknowns' values. A search has just predicted its points."""
+        grid, stepper, values = self.grid, self._stepper, self.unknowns.values(points)
+        known = self._latest[1] if self._latest[0] is grid else {}
+        if all(point.tobytes() in known for point in points):
+            carries = np.stack([known[point.tobytes()] for point in points], axis=1)
+        else:
+            carries = self._march(points, grid, "nothing")[:, :, 0]
+        first = stepper.starts("derivatives")(len(points), values, grid.clocks[0])[0]
+        first = first.reshape(len(points), -1, stepper.width)[:, 1:].swapaxes(1, 2)
+        return self._observed(stepper.chain(values, grid.clocks, carries, first).swapaxes(2, 3), grid)
+
+    def _derivatives(self, points: Array) -> Array:
+        if self._may_chain(len(points)):
+            return _in_chunks(self._chained, points, chaining.MOST_STEPS // (len(self.grid.edges) - 1))
+        size = _MOST_NUMBERS // (len(self.grid.edges) * self._stepper.width * (1 + points.shape[1]))
+        return _in_chunks(
+            lambda some: self._observed(self._march(some, self.grid, "derivatives"), self.grid)[:, :, 1:], points, size
+        )
+
+    def _predicted(self, points: Array) -> Array:
+        carries = self._march(points, self.grid, "nothing")
+        if len(points) < _FEWEST_ABREAST:
+            self._latest = self.grid, {point.tobytes(): carries[:, index, 0] for index, point in enumerate(points)}
+        return self._observed(carries, self.grid)[:, :, 0]
 
     def predict(self, points: Array) -> Array:
-        return self._run(points, "nothing")[:, :, 0]
+        return _in_chunks(self._predicted, points, _MOST_NUMBERS // (len(self.grid.edges) * self._stepper.width))
 
     def jacobian(self, points: Array) -> Array:
         """The derivatives of the predictions by the coordinates, as `[point, observation, coordinate]`."""
         if self.jumps_with_state:
             return self._differenced(points)
-        exact = self._run(points, "derivatives")[:, :, 1:] * self.unknowns.slopes(points)[:, None, :]
+        exact = self._derivatives(points) * self.unknowns.slopes(points)[:, None, :]
         # A power or a root of a state that starts at zero has a value there, but no finite slope.
         if len(broken := np.flatnonzero(~np.isfinite(exact).all(axis=(1, 2)))):
             exact[broken] = self._differenced(points[broken])

@@ -12,10 +12,11 @@ from typing import Any, Literal
 
 import casadi as ca
 
+from ocp.calibration.chaining import Chain
 from ocp.model.expression import COMPARISONS, TIME, Call, Expr, difference, evaluate, totals_in, walk
 from ocp.model.model import Model
 from ocp.model.names import CONSTANT
-from ocp.simulation.kernels import Kernel
+from ocp.simulation.kernels import Kernel, Scan
 from ocp.simulation.lanes import Lanes, Program
 from ocp.simulation.samples import followers
 from ocp.simulation.symbols import CASADI
@@ -83,7 +84,8 @@ class Stepper:
         self.width = self.size + len(levels)
         self._compile(ca.SX.sym("t"), ca.SX.sym("y", self.size))
         self._steps: dict[Any, ca.Function] = {}
-        self.march = lru_cache(maxsize=8)(self._march)
+        self.march = lru_cache(self._march)
+        self.starts = lru_cache(self._starts)
         self.lanes = lru_cache(maxsize=4)(self._lanes)
 
     def _scope(self, t: ca.SX, y: ca.SX, settled: dict[Any, Any]) -> dict[Any, Any]:
@@ -160,11 +162,14 @@ class Stepper:
             self._steps[key] = self._build(*key)
         return self._steps[key]
 
-    @cached_property
-    def starts(self) -> Kernel:
+    def _starts(self, extra: Extra) -> Kernel:
         """(values of the unknowns, the first clock) -> the first carry."""
         given = [self._unknowns, self._clock]
-        return Kernel(given, [self._step("nothing", False, True)(0, *given)])
+        return Kernel(given, [self._step(extra, False, True)(0, *given)])
+
+    @cached_property
+    def chain(self) -> Chain:
+        return Chain(self._step("nothing", False, False), self.size)
 
     @cached_property
     def _program(self) -> Program:
@@ -176,10 +181,8 @@ class Stepper:
         """One explicit step of `count` points at once."""
         return self._program.lanes(count, exact=True)
 
-    def _march(self, count: int, extra: Extra, stiff: bool) -> ca.Function:
-        """(values of the unknowns, a clock for the start and for each of `count` steps) -> a carry for each clock."""
-        values, clocks = ca.MX.sym("values", len(self._names)), ca.MX.sym("clocks", self._clock.numel(), count + 1)
-        at_start, later = ca.horzsplit(clocks, [0, 1, count + 1])
-        first = self._step(extra, False, True)(0, values, at_start)
-        carries = self._step(extra, stiff, False).mapaccum("steps", count, {})(first, values, later)
-        return ca.Function("march", [values, clocks], [ca.densify(ca.horzcat(first, carries))])
+    def _march(self, extra: Extra, stiff: bool) -> Scan:
+        """Steps, each given the values of the unknowns and its clock."""
+        step = self._step(extra, stiff, False)
+        carry, *given = step.sx_in()
+        return Scan(carry, given, step(carry, *given))

@@ -40,33 +40,43 @@ def _merit(problem: Problem, guess: Candidate) -> tuple[float, float]:
     return round(float(np.log1p(np.maximum(breaches, 0).sum())), 1), guess.cost
 
 
+def _beats_baseline(problem: Problem, guess: Candidate) -> bool:
+    """Whether the rough run of the baseline is enough to rank it below `guess`."""
+    if problem.rows or problem.form.endpoints or problem.model.time.is_free or problem.rough_baseline is None:
+        return False
+    return guess.cost < problem.sign * (problem.rough_baseline.objective or 0.0) - 0.05 * problem.baseline_size
+
+
 def first_guesses(problem: Problem) -> Iterator[Candidate]:
     """Runs under constant policies: the better of the baseline and mid-range first, then the extremes."""
-    guesses, failure = [], None
-    resting = Policy.baseline(problem.model, first_end(problem))
-    usual, horizon = [constant_policy(problem, 0.5), resting], problem.model.time
-    if horizon.is_free:
-        usual.append(constant_policy(problem, 0.5, horizon.earliest_end + 0.1 * (horizon.end - horizon.earliest_end)))
-    for group in (
-        usual,
-        [constant_policy(problem, 0.95)],
-        [constant_policy(problem, 0.1)],
-    ):
-        found = []
-        for policy in group:
+    guesses: list[Candidate] = []
+    failures: list[NumericalError] = []
+
+    def runs(*policies: Policy) -> list[Candidate]:
+        before = len(guesses)
+        for policy in policies:
             try:
-                found.append(simulated(problem, policy))
+                guesses.append(simulated(problem, policy))
             except NumericalError as error:
-                failure = failure or error
-        guesses += found
-        yield from sorted(found, key=lambda guess: _merit(problem, guess))
+                failures.append(error)
+        return guesses[before:]
+
+    usual, horizon = runs(constant_policy(problem, 0.5)), problem.model.time
+    if usual and _beats_baseline(problem, usual[0]):
+        yield usual.pop()
+    usual += runs(Policy.baseline(problem.model, first_end(problem)))
+    if horizon.is_free:
+        usual += runs(constant_policy(problem, 0.5, horizon.earliest_end + 0.1 * (horizon.end - horizon.earliest_end)))
+    yield from sorted(usual, key=lambda guess: _merit(problem, guess))
+    for share in (0.95, 0.1):
+        yield from runs(constant_policy(problem, share))
     if not guesses:
         # An unstable system blows up under any constant policy, though collocation may still hold it.
         policy = constant_policy(problem, 0.5)
         edges, form = policy.curve.edges, problem.form
         still = Piecewise.constant(edges, problem.initial[None])
         yield Candidate(policy, still, still, 1.0, np.ones(len(form.integral_terms)), np.ones(len(form.peak_terms)))
-        raise failure or NumericalError("no first guess could be made")
+        raise failures[0]
 
 
 def _shooting_nlp(problem: Problem, guess: Candidate, pieces: Array, steps: Array) -> Nlp:

@@ -117,17 +117,23 @@ class Refinement:
             return None
         return planner.after_failure(layout, self._latest), None
 
+    def _passes(self, found: Candidate) -> bool:
+        self._is_checked = True
+        return check(self.problem, found, self.tol, self.attempt)
+
     def _after_success(self, layout: Layout, found: Candidate) -> Plan | None:
-        planner, review = self.planner, Review(layout, found, self.tol)
         self._latest, self._is_checked = found, False
+        # A smooth refinement nearly always passes, and then nobody needs to know where its errors are.
+        if layout.eases_bounds and self._passes(found):
+            return None
+        planner, review = self.planner, Review(layout, found, self.tol)
         accurate = review.is_promising(self._strictness)
         if (
             not layout.is_rough
             and planner.is_settled(review)
             and (accurate or (planner.rounds > 3 and review.worst < 300))
         ):
-            self._is_checked = True
-            if check(self.problem, found, self.tol, self.attempt) or self.attempt.ending == "failed":
+            if (not self._is_checked and self._passes(found)) or self.attempt.ending == "failed":
                 return None
             self._strictness *= 4 if accurate else 1
         if self.runner.deadline.passed:

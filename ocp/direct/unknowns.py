@@ -108,7 +108,7 @@ def _eased(layout: "Layout", to_nodes: Triplets, owner: Array, lower: Array, upp
 def _interval_bounds(layout: "Layout") -> tuple[Array, Array]:
     """[interval, control]"""
     problem = layout.problem
-    lowest, highest = (bound.copy() for bound in problem.bounds(layout.mesh.middles))
+    lowest, highest = problem.bounds(layout.mesh.middles)
     for number, row in enumerate(problem.rows):
         if row.control is not None and row.constraint.relation == ">=":  # a moving bound is a path row instead
             lowest[:, row.control] = -np.inf

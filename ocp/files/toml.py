@@ -2,8 +2,10 @@
 
 import re
 import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 from ocp.errors import InputError, Place
 from ocp.files.entries import Entry, Key
@@ -111,18 +113,43 @@ def _syntax_error(error: Exception, name: str, lines: list[str]) -> InputError:
     return InputError(f"this is not valid TOML: {reason}", "Check the quotes, brackets and `=` here.", place)
 
 
+class _Places(Mapping[Key, Place]):
+    """Where each key of a text stands. Only errors need that, so the text is scanned when first asked."""
+
+    def __init__(self, text: str, name: str) -> None:
+        self._text, self._name = text, name
+
+    @cached_property
+    def scanned(self) -> tuple[str, dict[Key, Place]]:
+        """The mended text, and the places."""
+        scanner, lines = _Scanner(self._name), self._text.split("\n")
+        mended = _TOKEN.sub(scanner.mend, self._text)
+        return mended, {key: Place(self._name, n, None, lines[n - 1]) for key, n in scanner.lines.items()}
+
+    def __getitem__(self, key: Key) -> Place:
+        return self.scanned[1][key]
+
+    def __iter__(self) -> Iterator[Key]:
+        return iter(self.scanned[1])
+
+    def __len__(self) -> int:
+        return len(self.scanned[1])
+
+
 def parse_toml(text: str, name: str) -> Entry:
     """Parse `text`; errors about any entry of the result name the file `name` and the line."""
-    scanner = _Scanner(name)
-    lines = text.split("\n")
-    mended = _TOKEN.sub(scanner.mend, text)
+    places, lines = _Places(text, name), text.split("\n")
+    # Valid TOML needs no mending. But tomllib takes ages over a key of very many parts, which the scan refuses.
+    if all(line.count(".") < _MAX_KEY_PARTS for line in lines):
+        with suppress(ValueError, RecursionError):
+            return Entry(tomllib.loads(text), (), places, name)
+    mended = places.scanned[0]
     try:
-        data: dict[str, Any] = tomllib.loads(mended)
+        return Entry(tomllib.loads(mended), (), places, name)
     except RecursionError:
         raise InputError("brackets are nested too deeply", "Flatten them.", Place(name)) from None
     except ValueError as error:
         raise _syntax_error(error, name, lines) from None
-    return Entry(data, (), {key: Place(name, n, None, lines[n - 1]) for key, n in scanner.lines.items()}, name)
 
 
 def read_toml(path: Path) -> Entry:

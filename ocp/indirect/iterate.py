@@ -125,7 +125,9 @@ class Iterate:
     @cached_property
     def instants(self) -> Instants:
         problem, grid = self.target.problem, self.grid
-        lower, upper = (np.where(self.target.frozen, self.controls, bound) for bound in grid.bounds)
+        lower, upper = grid.bounds
+        if self.target.frozen.any():
+            lower, upper = (np.where(self.target.frozen, self.controls, bound) for bound in grid.bounds)
         states = self.flat(self.states.points)[:, : problem.state_count]
         curves = (states, grid.point_inputs, self.flat(self.costates.points), self.terminal.weights)
         return Instants(

@@ -11,7 +11,7 @@ from ocp.model.parts import Array
 from ocp.optimality.formulation import formulation_of
 from ocp.optimality.problem import Problem
 from ocp.simulation.kernels import Scan
-from ocp.simulation.piecewise import Piecewise, Steps
+from ocp.simulation.piecewise import Piecewise, Steps, side_by_side
 from ocp.simulation.symbols import Symbols, compiled
 from ocp.simulation.vectors import column, combination, dense, minus, plus, product, quotient
 
@@ -27,11 +27,11 @@ class Grid:
     def edges(self) -> Array:
         return self.steps.edges
 
-    @cached_property
+    @property
     def widths(self) -> Array:
         return self.steps.widths
 
-    @cached_property
+    @property
     def times(self) -> Array:
         return self.steps.times
 
@@ -45,8 +45,7 @@ class Grid:
 
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
-        lower, upper = self.problem.bounds(self.times, self.steps.inside)
-        return np.ascontiguousarray(lower), np.ascontiguousarray(upper)
+        return self.problem.bounds(self.times, self.steps.inside)
 
     @cached_property
     def quadrature(self) -> Array:
@@ -77,15 +76,15 @@ class Stepper(Protocol):
     def backward(self, grid: Grid, controls: Array, states: Pass, costate: Array, weights: Array) -> Pass: ...
 
 
-def _runge_kutta(t: ca.SX, y: ca.SX, signal: ca.SX, data: ca.SX, rhs: ca.SX) -> Scan:
+def _runge_kutta(t: ca.SX, y: ca.SX, signal: ca.SX, data: list[ca.SX], rhs: ca.SX) -> Scan:
     """RK4 with the signal known at the ends and the middle of each step."""
-    slope = ca.Function("slope", [t, y, signal, data], [dense(rhs)])
+    slope = ca.Function("slope", [t, y, signal, *data], [dense(rhs)])
     h, known = ca.SX.sym("h"), [ca.SX.sym("known", signal.numel()) for _ in range(3)]
     half, sixth = product(0.5, h), quotient(h, 6)
     times = [t, plus(t, half), plus(t, h)]
 
     def at(point: int, value: ca.SX) -> ca.SX:
-        return slope(times[point], value, known[point], data)
+        return slope(times[point], value, known[point], *data)
 
     def ahead(length: ca.SX, direction: ca.SX) -> ca.SX:
         return plus(y, product(length, direction))
@@ -99,7 +98,7 @@ def _runge_kutta(t: ca.SX, y: ca.SX, signal: ca.SX, data: ca.SX, rhs: ca.SX) -> 
     middle = plus(product(0.5, plus(y, reached)), product(quotient(h, 8), minus(first, last)))
     # Simpson's rule on the step's own cubic is another fourth-order step; the difference estimates the error.
     error = product(sixth, minus(combination((4, 1), (at(1, middle), last)), others))
-    return Scan(y, [t, h, column(known), data], reached, [middle, error, first, last])
+    return Scan(y, [t, h, column(known), *data], reached, [middle, error, first, last])
 
 
 @compiled
@@ -109,21 +108,22 @@ class RungeKutta:
     def __init__(self, symbols: Symbols) -> None:
         form, s = formulation_of(symbols), symbols
         self._extra = form.integrals.numel()
-        self._states = _runge_kutta(s.t, ca.vertcat(s.x, form.integrals), s.u, s.q, ca.vertcat(s.f, form.integrands))
+        self._states = _runge_kutta(s.t, ca.vertcat(s.x, form.integrals), s.u, [s.q], ca.vertcat(s.f, form.integrands))
         adjoint = -ca.gradient(form.hamiltonian, s.x)
-        self._costates = _runge_kutta(s.t, form.costate, ca.vertcat(s.x, s.u), ca.vertcat(s.q, form.weights), adjoint)
+        self._costates = _runge_kutta(s.t, form.costate, ca.vertcat(s.x, s.u), [s.q, form.weights], adjoint)
 
     def forward(self, grid: Grid, controls: Array) -> Pass:
         count, start = len(grid.widths), np.append(grid.problem.initial, np.zeros(self._extra))
         values, middle, errors, first, last = self._states(
             start, count, grid.edges[:-1], grid.widths, controls.reshape(count, -1), grid.inputs
         )
-        return Pass(values, np.stack([values[:-1], middle, values[1:]], axis=1), errors, (first, last))
+        return Pass(values, side_by_side(values[:-1], middle, values[1:]), errors, (first, last))
 
     def backward(self, grid: Grid, controls: Array, states: Pass, costate: Array, weights: Array) -> Pass:
         count = len(grid.widths)
         known = np.concatenate([states.points[:, :, : len(costate)], controls], axis=2)[::-1, ::-1].reshape(count, -1)
-        data = np.hstack([grid.inputs[::-1], np.broadcast_to(weights, (count, len(weights)))])
-        results = self._costates(costate, count, grid.edges[:0:-1], -grid.widths[::-1], known, data)
+        results = self._costates(
+            costate, count, grid.edges[:0:-1], -grid.widths[::-1], known, grid.inputs[::-1], weights
+        )
         values, middle, errors, last, first = (result[::-1] for result in results)
-        return Pass(values, np.stack([values[:-1], middle, values[1:]], axis=1), errors, (first, last))
+        return Pass(values, side_by_side(values[:-1], middle, values[1:]), errors, (first, last))

@@ -11,6 +11,7 @@ from ocp.indirect.iterate import Iterate, Target
 from ocp.indirect.passes import RungeKutta, Stepper
 from ocp.indirect.settings import IndirectSettings, obstacle, refuse, settle_path_rows
 from ocp.indirect.step_control import control_ratio, integration_ratio, parts_needed
+from ocp.model.parts import Array
 from ocp.model.timeline import distinct
 from ocp.optimality.attempt import Attempt, Deadline, Start, constant_policy, first_end, simulated
 from ocp.optimality.candidate import Candidate
@@ -67,9 +68,13 @@ def give_up(stop: Stopped, name: str, settings: IndirectSettings, deadline: Dead
 def _refined(iterate: Iterate, fixed_point: FixedPoint, tol: float, closeness: float) -> Iterate:
     """Converge loosely, refine the grid, and so on; the last convergence is to `closeness`."""
     feasibility = max(0.1 * tol, closeness / 30 if iterate.target.smoothing else 0)
-    tolerance = closeness if fixed_point.settings.mesh is not None else max(closeness, 3e-3)
+    tolerance = closeness if fixed_point.settings.mesh is not None else max(closeness, 1e-3)
+    fine: Array | None = None  # the controls for which the grid was last found fine enough
     while True:
-        iterate = resized(fixed_point.satisfy(iterate, tolerance, feasibility if tolerance == closeness else tolerance))
+        iterate = fixed_point.satisfy(iterate, tolerance, feasibility if tolerance == closeness else tolerance)
+        if iterate.controls is fine and tolerance == closeness:
+            return iterate
+        iterate = resized(iterate)
         if fixed_point.settings.mesh is not None:
             return iterate
         integration, control = integration_ratio(iterate, tol), control_ratio(iterate, tol)
@@ -77,6 +82,8 @@ def _refined(iterate: Iterate, fixed_point: FixedPoint, tol: float, closeness: f
             iterate = split(iterate.with_controls(iterate.controls, iterate.end), parts_needed(integration, control))
         elif tolerance == closeness:
             return iterate
+        else:
+            fine = iterate.controls
         tolerance = max(closeness, tolerance / 100)
 
 

@@ -1,5 +1,6 @@
 """Breakpoints: the times at which a model's inputs jump or bend, and its inputs between them."""
 
+import math
 from functools import lru_cache
 from itertools import combinations
 from typing import Any
@@ -20,10 +21,14 @@ _SAME_TIME = 1e-11
 
 def distinct(times: ArrayLike, start: float, end: float, resolution: float = _SAME_TIME) -> Array:
     """`start`, the `times` strictly between, and `end`, in order and without near-repeats."""
-    gap = resolution * (end - start) + 8 * np.spacing(max(abs(start), abs(end)))
-    inner = np.sort(np.asarray(times, float))
-    inner = inner[(inner > start + gap) & (inner < end - gap)]
-    return np.concatenate([[start], inner[np.diff(inner, prepend=-np.inf) > gap], [end]])
+    gap = resolution * (end - start) + 8 * math.ulp(max(abs(start), abs(end)))
+    inner = np.asarray(times, float)
+    inner = np.sort(inner[(inner > start + gap) & (inner < end - gap)])
+    points = np.empty(len(inner) + 2)
+    points[0], points[1:-1], points[-1] = start, inner, end
+    kept = np.ones(len(points), bool)
+    kept[2:-1] = inner[1:] - inner[:-1] > gap
+    return points[kept]
 
 
 class Timeline:
@@ -112,11 +117,11 @@ class Timeline:
 
     def piece(self, time: ArrayLike) -> Any:
         """The index of the piece that holds each time; a breakpoint belongs to the later piece."""
-        return np.searchsorted(self.edges[1:-1], np.asarray(time), side="right")
+        return self.edges[1:-1].searchsorted(np.asarray(time), "right")
 
     def inputs(self, time: ArrayLike) -> Array:
         """A row for each time: the parameters, each series' intercept and slope, and each time condition."""
-        return self._inputs[self.piece(time)]
+        return self._inputs.take(self.piece(time), axis=0)
 
     def bound(self, times: Array, inside: ArrayLike | None = None) -> dict[Any, Any]:
         """Parameters, series, time conditions and `t`; at a breakpoint, on the side of the time `inside`."""
@@ -129,10 +134,11 @@ class Timeline:
         """The `lower`, `upper` or `resting` value of every control, along a new last axis."""
         model = self.model
         shape = (*np.shape(times), len(model.controls))
-        if which in self._steady:
-            return np.broadcast_to(self._steady[which], shape)
-        exprs = [getattr(control, which) for control in model.controls.values()]
         values = np.empty(shape)
+        if which in self._steady:
+            values[...] = self._steady[which]
+            return values
+        exprs = [getattr(control, which) for control in model.controls.values()]
         with np.errstate(all="ignore"):
             scope = model.scope({**model.initial, **self.bound(times, inside)})
             for index, expr in enumerate(exprs):

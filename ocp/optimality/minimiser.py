@@ -71,8 +71,10 @@ class Penalised:
 
     def box(self, controls: Array) -> tuple[Array, Array]:
         """The bounds, with a far but finite stand-in for any that is missing."""
-        far = 1e3 * (self.sizes + np.abs(controls))
         lower, upper = self.instants.lower, self.instants.upper
+        if np.isfinite(upper - lower).all():
+            return lower, upper
+        far = 1e3 * (self.sizes + np.abs(controls))
         return np.where(np.isfinite(lower), lower, controls - far), np.where(np.isfinite(upper), upper, controls + far)
 
 

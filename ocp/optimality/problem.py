@@ -22,20 +22,23 @@ _PROBES = 24
 _WIDE = 20  # states and controls: from here on, the linear algebra of a node outweighs all else
 
 
+def _file_of(model: Model) -> Place:
+    return Place(model.entry("objective", "minimize").place.file)
+
+
 class Problem:
     def __init__(self, model: Model) -> None:
-        place = Place(model.entry("objective", "minimize").place.file)
         if model.objective is None:
             raise InputError(
                 f"{model.name} has no objective, so there is nothing to optimise",
                 'Add [objective] with minimize = "integral(...)", or use simulate or analyze.',
-                place,
+                _file_of(model),
             )
         if not model.controls:
             raise InputError(
                 f"{model.name} has no controls, so there is nothing to choose",
                 "Add [controls] with, for example, u = { min = 0, max = 1 }.",
-                place,
+                _file_of(model),
             )
         self.model = model
         self.sign = model.objective.sign

@@ -10,7 +10,8 @@ import numpy as np
 from ocp.model.parts import Array
 from ocp.simulation.vectors import column, dense
 
-_CHUNK = 32
+# Rows for each call into CasADi: many while there are, then a few, so that little is spent on padding.
+_KERNEL_CHUNKS, _SCAN_CHUNKS = (1024, 32), (64, 8)
 
 
 def call(function: ca.Function, *inputs: Array) -> list[Array]:
@@ -52,31 +53,34 @@ class _Packed:
 
 
 class _Chunks:
-    """A function applied to the rows of arrays, one after another, many in each call."""
+    """A function applied to the rows of arrays, one after another."""
 
-    def __init__(self, function: ca.Function, size: int) -> None:
-        self._function, self._size = function.map(size, "serial") if size > 1 else function, size
-        self._idle: list[Any] = []  # buffers; each thread takes one for itself
+    def __init__(self, function: ca.Function, sizes: tuple[int, int]) -> None:
+        self._function, (self._large, self._small) = function, sizes
+        # Buffers by size. A thread takes one out while it uses it.
+        self._idle: dict[int, Any] = {}
 
     def rows_for(self, count: int) -> int:
-        return -(-count // self._size) * self._size
+        return 1 if count == 1 else -(-count // self._small) * self._small
 
     def run(self, inputs: Sequence[Array], outputs: Sequence[Array]) -> None:
-        try:
-            buffer, run = pair = self._idle.pop()
-        except IndexError:
-            buffer, run = pair = self._function.buffer()
-        places = [
-            (point, index, values.data)
-            for point, arrays in ((buffer.set_arg, inputs), (buffer.set_res, outputs))
-            for index, values in enumerate(arrays)
-            if values.size
-        ]
-        for first in range(0, len(inputs[0]), self._size):
-            for point, index, memory in places:
-                point(index, memory[first:])
-            run()
-        self._idle.append(pair)
+        rows = len(inputs[0])
+        bulk = rows - rows % self._large
+        for size, first, last in ((self._large, 0, bulk), (min(self._small, rows), bulk, rows)):
+            if first == last:
+                continue
+            buffer, run = pair = self._idle.pop(size, None) or self._function.map(size, "serial").buffer()
+            places = [
+                (point, index, values.data)
+                for point, arrays in ((buffer.set_arg, inputs), (buffer.set_res, outputs))
+                for index, values in enumerate(arrays)
+                if values.size
+            ]
+            for row in range(first, last, size):
+                for point, index, memory in places:
+                    point(index, memory[row:])
+                run()
+            self._idle[size] = pair
 
 
 class Kernel:
@@ -85,16 +89,13 @@ class Kernel:
     def __init__(self, inputs: Sequence[ca.SX], outputs: Sequence[ca.SX]) -> None:
         self._inputs, self._outputs = _Packed(inputs), _Packed(outputs)
         self.function = ca.Function("kernel", [self._inputs.vector], [self._outputs.vector])
-        self._chunks: dict[int, _Chunks] = {}
+        self._chunks = _Chunks(self.function, _KERNEL_CHUNKS)
 
     def __call__(self, count: int, *values: Any) -> list[Array]:
         """Evaluate at `count` points. Each value has a row for each point, or one row for all."""
-        size = 1 if count == 1 else _CHUNK if count <= 64 * _CHUNK else 8 * _CHUNK
-        if size not in self._chunks:
-            self._chunks[size] = _Chunks(self.function, size)
-        rows = self._chunks[size].rows_for(count)
+        rows = self._chunks.rows_for(count)
         result = np.empty((rows, self._outputs.width))
-        self._chunks[size].run([self._inputs.pack(values, count, rows)], [result])
+        self._chunks.run([self._inputs.pack(values, count, rows)], [result])
         return self._outputs.unpack(result[:count])
 
     def once(self, *values: Any) -> list[Array]:
@@ -107,15 +108,18 @@ class Scan:
     def __init__(self, carry: ca.SX, inputs: Sequence[ca.SX], following: ca.SX, outputs: Sequence[ca.SX] = ()) -> None:
         self._inputs, self._outputs = _Packed(inputs), _Packed(outputs)
         step = ca.Function("step", [carry, self._inputs.vector], [dense(following), self._outputs.vector])
-        self._chunks = _Chunks(step, _CHUNK)
+        self._chunks = _Chunks(step, _SCAN_CHUNKS)
 
     def __call__(self, start: Array, count: int, *values: Any) -> list[Array]:
-        """The carry before and after every step (`count + 1` rows), then each output (`count` rows)."""
-        rows = self._chunks.rows_for(count)
-        # Each step writes the row that the next one reads, which spares building and running a `mapaccum`.
+        """The carry before and after every step (`count + 1` rows), then each output (`count` rows).
+
+        Several runs, a row of `start` for each, take turns: the rows are then by step, and within that by run.
+        """
+        rows, runs = self._chunks.rows_for(count), len(start) if start.ndim == 2 else 1
+        # Each step writes the row that a later one reads, which spares building and running a `mapaccum`.
         # Should a CasADi ever take the rows in another order, it would read NaN and nothing would pass.
-        carried = np.full((rows + 1, len(start)), np.nan)
-        carried[0] = start
+        carried = np.full((rows + runs, start.shape[-1]), np.nan)
+        carried[:runs] = start
         result = np.empty((rows, self._outputs.width))
-        self._chunks.run([carried[:-1], self._inputs.pack(values, count, rows)], [carried[1:], result])
-        return [carried[: count + 1], *self._outputs.unpack(result[:count])]
+        self._chunks.run([carried[:rows], self._inputs.pack(values, count, rows)], [carried[runs:], result])
+        return [carried[: count + runs], *self._outputs.unpack(result[:count])]

@@ -1,7 +1,7 @@
 """Piecewise polynomials: the one form in which trajectories and policies pass between methods."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -24,7 +24,8 @@ def lagrange(nodes: ArrayLike, points: ArrayLike) -> Array:
 
 def subdivide(edges: Array, parts: ArrayLike) -> Array:
     """Split each interval of `edges` into its number of equal `parts`."""
-    counts = np.full(len(edges) - 1, np.asarray(parts).astype(int))
+    counts = np.empty(len(edges) - 1, int)
+    counts[:] = parts
     owner = np.arange(len(counts)).repeat(counts)
     rank = np.arange(len(owner)) - (counts.cumsum() - counts)[owner]
     return np.concatenate([edges[owner] + (edges[1:] - edges[:-1])[owner] * rank / counts[owner], edges[-1:]])
@@ -32,7 +33,12 @@ def subdivide(edges: Array, parts: ArrayLike) -> Array:
 
 def at_least(edges: Array, count: int) -> Array:
     """Subdivide `edges` until no interval is longer than a `count`-th of the whole."""
-    return subdivide(edges, np.maximum(np.ceil(np.diff(edges) * count / (edges[-1] - edges[0]) - 1e-9), 1))
+    return subdivide(edges, np.maximum(np.ceil((edges[1:] - edges[:-1]) * count / (edges[-1] - edges[0]) - 1e-9), 1))
+
+
+def side_by_side(*arrays: Array) -> Array:
+    """`np.stack` along the second axis, for matrices, in half the time."""
+    return np.concatenate(arrays, axis=1).reshape(len(arrays[0]), len(arrays), arrays[0].shape[1])
 
 
 @dataclass(frozen=True)
@@ -42,15 +48,15 @@ class Steps:
     edges: Array
     fractions: Array
 
-    @property
+    @cached_property
     def widths(self) -> Array:
         return self.edges[1:] - self.edges[:-1]
 
-    @property
+    @cached_property
     def times(self) -> Array:
         return self.edges[:-1, None] + self.widths[:, None] * self.fractions
 
-    @property
+    @cached_property
     def inside(self) -> Array:
         """The middle of each interval, as a column."""
         return (self.edges[:-1, None] + self.edges[1:, None]) / 2
@@ -78,33 +84,34 @@ class Piecewise:
 
     @classmethod
     def hermite(cls, edges: Array, left: Array, right: Array, left_slope: Array, right_slope: Array) -> Self:
-        widths = np.diff(edges)[:, None]
+        widths = (edges[1:] - edges[:-1])[:, None]
         rise, first, last = right - left, left_slope * widths, right_slope * widths
-        return cls(edges, np.stack([left, first, 3 * rise - 2 * first - last, first + last - 2 * rise], axis=1))
+        return cls(edges, side_by_side(left, first, 3 * rise - 2 * first - last, first + last - 2 * rise))
 
     def piece(self, times: ArrayLike) -> Any:
-        return np.searchsorted(self.edges[1:-1], np.asarray(times), side="right")
+        return self.edges[1:-1].searchsorted(np.asarray(times), "right")
 
     def __call__(self, times: ArrayLike, inside: ArrayLike | None = None) -> Array:
         """The value at each time, along a new last axis; at an edge, on the side of the time `inside`."""
         times = np.asarray(times, float)
-        piece = self.piece(times if inside is None else inside)
+        piece, terms = self.piece(times if inside is None else inside), self.coefficients.shape[1]
+        coefficients = self.coefficients.take(piece, axis=0)
+        if terms == 1:
+            return coefficients[..., 0, :] * np.ones((*times.shape, 1))
         start = self.edges[piece]
-        tau = np.minimum(np.maximum((times - start) / (self.edges[piece + 1] - start), 0), 1)
-        coefficients = self.coefficients[piece]
-        powers = np.empty((*tau.shape, coefficients.shape[-2]))
-        powers[..., 0] = 1
-        for power in range(1, powers.shape[-1]):
-            powers[..., power] = powers[..., power - 1] * tau
-        if tau.ndim == 2 and np.shape(piece) == (len(tau), 1):
-            return powers @ coefficients[:, 0]
-        return np.einsum("...k,...kc->...c", powers, coefficients)
+        tau = np.minimum(np.maximum((times - start) / (self.edges[1:][piece] - start), 0.0), 1.0)
+        powers = np.empty((terms, *tau.shape))
+        powers[0], powers[1] = 1, tau
+        for power in range(2, terms):
+            powers[power] = powers[power - 1] * tau
+        if tau.ndim == 2 and piece.shape == (len(tau), 1):
+            return powers.transpose(1, 2, 0) @ coefficients[:, 0]
+        return np.einsum("k...,...kc->...c", powers, coefficients)
 
     def on(self, steps: Steps) -> Array:
         if steps.edges is self.edges:
-            return np.vander(steps.fractions, self.coefficients.shape[1], increasing=True) @ self.coefficients
-        times = steps.times
-        return self(times, times + 1e-6 * (steps.inside - times))
+            return steps.fractions[:, None] ** np.arange(self.coefficients.shape[1]) @ self.coefficients
+        return self(steps.times, steps.times + 1e-6 * (steps.inside - steps.times))
 
     def components(self, which: slice | list[int]) -> Self:
         return type(self)(self.edges, self.coefficients[:, :, which])

@@ -144,3 +144,20 @@ def test_a_large_batch_predicts_what_its_points_do_alone(rate):
     alone = np.vstack([predictor.predict(point[None]) for point in points])
     assert np.isfinite(alone).all(axis=1).sum() > 40
     np.testing.assert_allclose(predictor.predict(points), alone, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "rate", ["-a*x*y", "if(t > a and not y > 5, w*x, -y)", "if(t > 2*a, w*x, -y)", "exp(-a*t)*x^a"]
+)
+@pytest.mark.parametrize("predicted_first", [False, True])
+def test_a_batch_has_the_derivatives_that_its_points_have_alone(rate, predicted_first):
+    model = ocp.Model(time={"end": 2}, parameters={"a": 0.5}, states={"x": 1, "y": "2*x"},
+                      series={"w": {"t": [0, 2], "value": [1, 0.5]}}, equations={"x": rate, "y": "-y"})  # fmt: skip
+    observe = {"level": {"prevalence": "a*w*x"}, "rise": {"incidence": "y"}}
+    predictor = predictor_of(model, {"a": (0.1, 1), "x": (1, 3)}, [0.5, 1, 1.5, 2], **observe)
+    points = np.random.default_rng(0).random((85, 2))
+    alone = np.vstack([predictor.jacobian(point[None]) for point in points])
+    if predicted_first:
+        predictor.predict(points[::-1])
+    assert np.abs(alone).max(axis=(0, 1)).min() > 0.1
+    np.testing.assert_allclose(predictor.jacobian(points), alone, rtol=1e-9, atol=1e-11)
