@@ -1,7 +1,6 @@
 """Meshes: where the intervals lie, and which of their edges the optimiser may move."""
 
 from dataclasses import dataclass, field
-from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -44,17 +43,6 @@ class Mesh:
         nearest = np.searchsorted(self.middles, times)
         flags[nearest[np.abs(self.edges[nearest] - times) <= 1e-9 * self.span]] = True
         return flags[:-1]
-
-
-def equidistribute(edges: Array, parts: Array, required: Array) -> Array:
-    """New edges that include `required`, with about `parts` intervals in the place of each old one."""
-    counted = np.append(0, np.cumsum(parts))
-    marks = np.interp(required, edges, counted)
-    pieces = [required[:1]]
-    for (first, last), end in zip(pairwise(marks), required[1:], strict=True):
-        count = max(1, int(np.ceil(last - first - 0.2)))
-        pieces += [np.interp(first + (last - first) * np.arange(1, count) / count, counted, edges), end[None]]
-    return np.concatenate(pieces)
 
 
 def with_points(required: Array, wanted: ArrayLike, clearance: float) -> Array:

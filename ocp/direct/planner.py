@@ -12,7 +12,7 @@ import numpy as np
 
 from ocp.direct.knots import EndSearch, movable_mesh, pressed_knots
 from ocp.direct.layout import Layout
-from ocp.direct.mesh import equidistribute, split_keeping, with_points
+from ocp.direct.mesh import split_keeping, with_points
 from ocp.direct.phases import Phases, read_survey
 from ocp.direct.review import Review
 from ocp.direct.schemes import Scheme
@@ -24,7 +24,7 @@ from ocp.optimality.attempt import simulated
 from ocp.optimality.candidate import Candidate
 from ocp.optimality.problem import Problem
 from ocp.optimality.sizes import Sizes, measure
-from ocp.simulation.piecewise import Piecewise
+from ocp.simulation.piecewise import Piecewise, equidistribute
 from ocp.simulation.policy import Policy
 
 _FIRST_INTERVALS = 10

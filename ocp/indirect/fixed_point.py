@@ -14,7 +14,7 @@ from ocp.indirect.step_control import cost_errors, integration_ratio, parts_need
 from ocp.model.parts import Array
 from ocp.optimality.attempt import Attempt, Deadline
 from ocp.optimality.sizes import measure
-from ocp.simulation.piecewise import Piecewise, subdivide
+from ocp.simulation.piecewise import Piecewise, equidistribute, subdivide
 
 MOST_STEPS = 200_000
 _DEPTH = 12
@@ -31,10 +31,15 @@ class Stopped(Exception):
         self.iterate = iterate
 
 
-def split(iterate: Iterate, parts: Array) -> Iterate:
+def split(iterate: Iterate, parts: Array, keep_edges: bool = True) -> Iterate:
+    """On a finer grid. Unless the old edges are kept, `parts` need not be whole numbers."""
     if parts.sum() > MOST_STEPS:
         raise Stopped(f"it needs over {MOST_STEPS:,} steps, so the equations may be stiff", iterate)
-    return Iterate.following(iterate.target, iterate.policy, subdivide(iterate.grid.edges, parts))
+    edges, target = iterate.grid.edges, iterate.target
+    finer = (
+        subdivide(edges, parts) if keep_edges else equidistribute(edges, parts, target.problem.breakpoints(iterate.end))
+    )
+    return Iterate.following(target, iterate.policy, finer)
 
 
 def resized(iterate: Iterate) -> Iterate:

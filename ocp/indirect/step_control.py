@@ -8,6 +8,7 @@ from ocp.indirect.iterate import Iterate
 from ocp.model.parts import Array
 from ocp.simulation.piecewise import Steps
 
+_AIM = 0.6  # of the error allowed
 _QUARTERS = np.array([0.25, 0.75])
 
 
@@ -29,8 +30,8 @@ def _relative(errors: Array | None, values: Array, floor: Array) -> Array:
     return np.where(np.isnan(relative), 1, relative).max(axis=1)
 
 
-def integration_ratio(iterate: Iterate, tol: float) -> Array:
-    """Each step's error over what `tol` allows it."""
+def integration_ratio(iterate: Iterate, tol: float, share: float = 0.1) -> Array:
+    """Each step's error over what `tol` allows it. The curves' errors may sum to `share` of the certificate's limit."""
     sizes, count = iterate.target.sizes, len(iterate.grid.widths)
     in_states = _relative(iterate.states.errors, iterate.states.values, 1e-9 * sizes.states)
     costates = iterate.costates
@@ -38,7 +39,9 @@ def integration_ratio(iterate: Iterate, tol: float) -> Array:
         costates.errors, costates.values, np.abs(costates.values).max(axis=0) + 1e-3 * sizes.cost / sizes.states
     )
     in_cost = np.fmin(cost_errors(iterate), np.inf) / sizes.cost  # NaN counts as infinite
-    ratio = np.maximum(np.maximum(in_states, in_costates) * count / (0.1 * np.sqrt(tol)), in_cost * count / (0.5 * tol))
+    ratio = np.maximum(
+        np.maximum(in_states, in_costates) * count / (share * np.sqrt(tol)), in_cost * count / (0.5 * tol)
+    )
     return np.minimum(ratio, 1e12)
 
 
@@ -73,6 +76,13 @@ def control_ratio(iterate: Iterate, tol: float) -> Array:
     in_controls = distance * grid.widths / grid.widths.sum()
     # Only a few steps hold a kink, so each may take a good share of the whole allowance.
     return np.nan_to_num(np.maximum(in_cost * (not iterate.target.smoothing) / 0.01, in_controls / 0.003) / tol)
+
+
+def fewest_parts(integration: Array, control: Array) -> Array:
+    """The same in fractions. A step in k parts errs k^4 times less; this share-out meets the goal with the fewest."""
+    roots = integration**0.2
+    for_integration = roots * (roots.mean() / _AIM) ** 0.25
+    return np.clip(np.maximum(for_integration, np.where(control > 1, np.ceil(1.6 * control ** (1 / 3)), 1)), 1, 8)
 
 
 def parts_needed(integration: Array, control: Array | float = 0.0) -> Array:

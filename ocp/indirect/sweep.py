@@ -10,7 +10,7 @@ from ocp.indirect.fixed_point import FixedPoint, Stopped, resized, split
 from ocp.indirect.iterate import Iterate, Target
 from ocp.indirect.passes import RungeKutta, Stepper
 from ocp.indirect.settings import IndirectSettings, obstacle, refuse, settle_path_rows
-from ocp.indirect.step_control import control_ratio, integration_ratio, parts_needed
+from ocp.indirect.step_control import control_ratio, fewest_parts, integration_ratio, parts_needed
 from ocp.model.parts import Array
 from ocp.model.timeline import distinct
 from ocp.optimality.attempt import Attempt, Deadline, Start, constant_policy, first_end, simulated
@@ -69,6 +69,8 @@ def _refined(iterate: Iterate, fixed_point: FixedPoint, tol: float, closeness: f
     """Converge loosely, refine the grid, and so on; the last convergence is to `closeness`."""
     feasibility = max(0.1 * tol, closeness / 30 if iterate.target.smoothing else 0)
     tolerance = closeness if fixed_point.settings.mesh is not None else max(closeness, 1e-3)
+    refined = bool(iterate.target.smoothing) or bool(fixed_point.attempt.verdict)
+    share = 0.1 if iterate.target.smoothing else 0.3
     fine: Array | None = None  # the controls for which the grid was last found fine enough
     while True:
         iterate = fixed_point.satisfy(iterate, tolerance, feasibility if tolerance == closeness else tolerance)
@@ -77,9 +79,11 @@ def _refined(iterate: Iterate, fixed_point: FixedPoint, tol: float, closeness: f
         iterate = resized(iterate)
         if fixed_point.settings.mesh is not None:
             return iterate
-        integration, control = integration_ratio(iterate, tol), control_ratio(iterate, tol)
+        integration, control = integration_ratio(iterate, tol, share), control_ratio(iterate, tol)
         if integration.mean() > 1 or integration.max() > 20 or control.max() > 3:
-            iterate = split(iterate.with_controls(iterate.controls, iterate.end), parts_needed(integration, control))
+            # Only the first refinement moves edges; later ones just add some, so that refinement ends.
+            parts = (parts_needed if refined else fewest_parts)(integration, control)
+            iterate, refined = split(iterate.with_controls(iterate.controls, iterate.end), parts, refined), True
         elif tolerance == closeness:
             return iterate
         else:

@@ -165,6 +165,20 @@ class Formulation:
     def is_quadratic(self) -> bool:
         return not self.is_kinked and not ca.depends_on(self._control_derivatives[1], self.symbols.u)
 
+    @property
+    def is_parabolic(self) -> bool:
+        """Whether H is a parabola, or a line, in each control whatever the others are."""
+        return self.is_quadratic and self.is_separable
+
+    @cached_property
+    def _curvature(self) -> ca.SX:
+        hessian = self._control_derivatives[1]
+        return column(hessian[index, index] for index in range(hessian.size1()))
+
+    @cached_property
+    def parabolas(self) -> Kernel:
+        return Kernel(self.point, [self._control_derivatives[0], self._curvature])
+
     @cached_property
     def value(self) -> Kernel:
         return Kernel(self.point, [self.lagrangian])
@@ -177,8 +191,7 @@ class Formulation:
     @cached_property
     def survey(self) -> Kernel:
         """H, ∂H/∂u, the diagonal of ∂²H/∂u², the dynamics, the integrands and the path rows."""
-        gradient, hessian = self._control_derivatives
-        curvature = column(hessian[index, index] for index in range(hessian.size1()))
+        gradient, curvature = self._control_derivatives[0], self._curvature
         return Kernel(self.point, [self.hamiltonian, gradient, curvature, self.symbols.f, self.integrands, self.paths])
 
     @cached_property

@@ -36,7 +36,7 @@ def pointwise_gap(samples: Samples, everywhere: bool = True) -> tuple[Array, Arr
         replace(samples.instants, lower=lower, upper=upper), controls, stiffness, samples.sizes.controls
     )
     form = samples.problem.form
-    if (form.is_quadratic and form.is_separable) or not (everywhere or form.is_kinked):
+    if form.is_parabolic or not (everywhere or form.is_kinked):
         # Near the optimum, each control's own parabola is close enough to steer a mesh by.
         curvature = samples.curvature + stiffness
         best = parabola_minimiser(controls, samples.switching, curvature, *problem.box(controls))

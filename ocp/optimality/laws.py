@@ -1,5 +1,6 @@
 """The controls that minimise H at each instant: in closed form where there is one, else numerically."""
 
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -18,22 +19,27 @@ _COMPARED_DEPTH = 12
 
 class Laws:
     def __init__(self, symbols: Symbols) -> None:
-        form, model = formulation_of(symbols), symbols.model
+        self._symbols, self._form = symbols, formulation_of(symbols)
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        form, symbols, model = self._form, self._symbols, self._symbols.model
         parts = [
             *zip(entries(form.costate), model.dynamics.values(), strict=True),
             *zip(entries(form.weights), (term.args[0] for term in form.integral_terms), strict=True),
         ]
-        self.groups: list[Group] = control_groups(
-            model, parts, symbols.scope, CASADI, lambda a, b: ca.is_equal(a, b, _COMPARED_DEPTH)
-        )
-        # Rows of linear, quadratic, decay and amplitude coefficients; path rows add their part numerically.
-        table: list[list[Any]] = [[0] * len(model.controls) for _ in range(4)]
+        return control_groups(model, parts, symbols.scope, CASADI, lambda a, b: ca.is_equal(a, b, _COMPARED_DEPTH))
+
+    @cached_property
+    def _coefficients(self) -> Kernel:
+        """Rows of linear, quadratic, decay and amplitude coefficients; path rows add their part numerically."""
+        table: list[list[Any]] = [[0] * self._symbols.u.numel() for _ in range(4)]
         for group in self.groups:
             amplitudes = [group.amplitude] * len(group.decay)
             for row, values in zip(table, (group.linear, group.quadratic, group.decay, amplitudes), strict=True):
                 for index, value in zip(group.controls, values, strict=False):
                     row[index] = value
-        self._coefficients = Kernel(form.point, [column(row) for row in table])
+        return Kernel(self._form.point, [column(row) for row in table])
 
     def closed_form(self, problem: Penalised, controls: Array) -> tuple[Array, bool]:
         """`controls` with every closed-form law applied, and whether that covered them all."""
@@ -64,7 +70,7 @@ class Laws:
         return best, complete
 
     def __call__(self, problem: Penalised, controls: Array) -> Array:
-        if np.any(problem.instants.densities):
+        if self._form.is_parabolic or np.any(problem.instants.densities):
             return minimise(problem, controls)
         best, complete = self.closed_form(problem, controls)
         return best if complete else minimise(problem, best)

@@ -157,9 +157,14 @@ def minimise(problem: Penalised, start: Array, tolerance: float = 1e-9, stride: 
     if not start.size:
         return start
     with np.errstate(all="ignore"):
-        if form.is_quadratic and form.is_separable:
-            _, gradient, hessian = problem.derivatives(start)
-            return parabola_minimiser(start, gradient, np.einsum("nii->ni", hessian), *problem.box(start))
+        if form.is_parabolic:
+            gradient, curvature = form.parabolas(*problem.instants.arguments(start))
+            if problem.stiffness.any():
+                gradient, curvature = (
+                    gradient + problem.stiffness * (start - problem.centre),
+                    curvature + problem.stiffness,
+                )
+            return parabola_minimiser(start, gradient, curvature, *problem.box(start))
         controls = _descend(problem, start, tolerance)
         rows = np.arange(stride // 2, len(controls), stride)
         some = problem.take(rows)

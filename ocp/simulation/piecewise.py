@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -34,6 +35,17 @@ def subdivide(edges: Array, parts: ArrayLike) -> Array:
 def at_least(edges: Array, count: int) -> Array:
     """Subdivide `edges` until no interval is longer than a `count`-th of the whole."""
     return subdivide(edges, np.maximum(np.ceil((edges[1:] - edges[:-1]) * count / (edges[-1] - edges[0]) - 1e-9), 1))
+
+
+def equidistribute(edges: Array, parts: Array, required: Array) -> Array:
+    """New edges that include `required`, with about `parts` intervals in the place of each old one."""
+    counted = np.append(0, np.cumsum(parts))
+    marks = np.interp(required, edges, counted)
+    pieces = [required[:1]]
+    for (first, last), end in zip(pairwise(marks), required[1:], strict=True):
+        count = max(1, int(np.ceil(last - first - 0.2)))
+        pieces += [np.interp(first + (last - first) * np.arange(1, count) / count, counted, edges), end[None]]
+    return np.concatenate(pieces)
 
 
 def side_by_side(*arrays: Array) -> Array:
