@@ -86,8 +86,8 @@ def _casadi(nlp: Nlp, options: Mapping[str, Any], multipliers: tuple[Array, Arra
         settings["iteration_callback"] = _IterationCallback(watch.proceed)
     try:
         solver = ca.nlpsol("nlp", "ipopt", {"x": nlp.variables, "f": nlp.objective, "g": nlp.rows}, settings)
-        bounds = (nlp.lower, nlp.upper, nlp.row_lower, nlp.row_upper)
-        values, _, _, bound_prices, prices, _ = solver(nlp.start, _NOTHING, *bounds, multipliers[1], multipliers[0])
+        given = (nlp.start, _NOTHING, nlp.lower, nlp.upper, nlp.row_lower, nlp.row_upper, *multipliers[::-1])
+        values, _, _, bound_prices, prices, _ = solver.call([ca.DM(vector.tolist()) for vector in given])
     except RuntimeError as error:
         if "option" not in str(error).lower():
             raise

@@ -27,7 +27,7 @@ from ocp.optimality.sizes import Sizes, measure
 from ocp.simulation.piecewise import Piecewise, equidistribute
 from ocp.simulation.policy import Policy
 
-_FIRST_INTERVALS = 10
+_FIRST_INTERVALS, _FIRST_PLAIN_INTERVALS = 10, 8
 _LAST_SHARE = 0.35
 _SURVEY_INTERVALS = 48
 _MOST_PARTS = 6.0
@@ -61,8 +61,9 @@ class Planner:
         """A coarse mesh, denser where the integrator took short steps along the guess."""
         edges = guess.states.edges
         count, shares = len(edges) - 1, np.diff(edges) / (edges[-1] - edges[0])
-        even = _SURVEY_INTERVALS if self.stage == "survey" or self.problem.rates else _FIRST_INTERVALS / 2
-        following = np.clip(count / 8, _FIRST_INTERVALS / 2, 80)
+        half = (_FIRST_PLAIN_INTERVALS if self.problem.is_plain else _FIRST_INTERVALS) / 2
+        even = _SURVEY_INTERVALS if self.stage == "survey" or self.problem.rates else half
+        following = np.clip(count / 8, half, 80)
         parts = (even * shares + following / count) * fineness * max(1, 4 / self.scheme.degree)
         layout = self.layout(guess, measure(self.problem, guess), edges, parts)
         if self.stage == "smooth" and not self.problem.is_tied.all():
@@ -157,7 +158,11 @@ class Planner:
     def _refined(self, review: Review, strictness: float) -> tuple[Array, Array]:
         """The parts for each interval, and the times that should become edges."""
         problem, smooth = self.problem, self.stage == "smooth" and not self.problem.rates
-        for_controls = (2 * strictness * review.control_ratio) ** (1 / (2 * self.scheme.degree + 1) if smooth else 0.2)
+        # Most of a rough solution's error in smooth controls goes once the junctions are edges.
+        caution = 0.2 if problem.is_plain and review.layout.is_rough else 2
+        for_controls = (caution * strictness * review.control_ratio) ** (
+            1 / (2 * self.scheme.degree + 1) if smooth else 0.2
+        )
         for_limits = (2 * strictness * review.breach_ratio) ** 0.25
         parts = np.maximum.reduce([self._state_parts(review, strictness), for_controls, for_limits])
         bending = [

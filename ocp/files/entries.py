@@ -9,6 +9,7 @@ from typing import Any
 from ocp.errors import InputError, Place, shorten, suggest
 
 Key = tuple[str | int, ...]
+_SCALARS = frozenset({str, float, int, type(None)})
 
 
 @dataclass(slots=True)  # never changed; frozen, they would take three times as long to make
@@ -26,7 +27,9 @@ class Entry:
 
     @property
     def is_table(self) -> bool:
-        return isinstance(self.value, (dict, Mapping))  # the test for dict is far quicker
+        # The test for any mapping is slow, and seldom needed.
+        kind = type(self.value)
+        return kind is dict or (kind not in _SCALARS and isinstance(self.value, Mapping))
 
     @property
     def place(self) -> Place:
@@ -46,7 +49,8 @@ class Entry:
         return self.error(f"expected {what}, but found {found}", f"Write {what} here.")
 
     def __getitem__(self, name: str) -> "Entry":
-        return Entry(self._mapping().get(name), (*self.key, name), self.places, self.file)
+        table = self.value if type(self.value) is dict else self._mapping()
+        return Entry(table.get(name), (*self.key, name), self.places, self.file)
 
     def _mapping(self) -> Mapping[str, Any]:
         if self.value is not None and not self.is_table:

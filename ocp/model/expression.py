@@ -107,13 +107,15 @@ def walk(expr: Expr, stop: tuple[str, ...] = ()) -> Iterator[Expr]:
 
 
 def names_in(expr: Expr, stop: tuple[str, ...] = ()) -> list[str]:
-    if isinstance(expr, Number):  # as most entries of a model are
-        return []
-    return list({node.name: None for node in walk(expr, stop) if isinstance(node, Name)})
+    if isinstance(expr, Call):
+        return list({node.name: None for node in walk(expr, stop) if isinstance(node, Name)})
+    return [expr.name] if isinstance(expr, Name) else []
 
 
 def totals_in(expr: Expr) -> list[Call]:
     """The `integral`, `final` and `peak` terms of `expr`."""
+    if not isinstance(expr, Call):  # as most entries of a model are not
+        return []
     return [node for node in walk(expr, TOTALS) if isinstance(node, Call) and node.op in TOTALS]
 
 

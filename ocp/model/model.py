@@ -216,6 +216,12 @@ class Model:
         """The comparisons that time alone decides. They are constant between breakpoints."""
         return tuple(n for n in self.switches if n.op in COMPARISONS and self.names.depends_on(n) <= OF_TIME)
 
+    @cached_property
+    def integrals(self) -> tuple[Call, ...]:
+        """The distinct `integral` terms of the objective, the constraints and the outcomes."""
+        found = (total for expr, _ in checks.total_expressions(self) for total in totals_in(expr))
+        return tuple(dict.fromkeys(total for total in found if total.op == "integral"))
+
     def uses(self, expr: Expr) -> set[str]:
         """The names that `expr` uses, directly or through definitions and flows."""
         used = set(names_in(expr))

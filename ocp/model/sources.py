@@ -62,6 +62,8 @@ def _copied(value: Any, root: Entry, depth: int = 0) -> Any:
     """A copy in plain types, so that the caller's later edits cannot reach the model."""
     if depth > _DEEPEST_TABLE:
         raise root.error("tables are nested too deeply", "See the model format for the keys that exist.")
+    if type(value) in (str, float, int):
+        return value
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):

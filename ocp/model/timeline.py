@@ -1,7 +1,8 @@
 """Breakpoints: the times at which a model's inputs jump or bend, and its inputs between them."""
 
 import math
-from functools import lru_cache
+from collections.abc import Mapping
+from functools import cached_property, lru_cache
 from itertools import combinations
 from typing import Any
 
@@ -60,6 +61,10 @@ class Timeline:
     def scope(self, time: ArrayLike) -> dict[Any, Any]:
         with np.errstate(all="ignore"):
             return self.model.scope({**self.model.values, **self.model.initial, TIME: np.asarray(time, float)})
+
+    @cached_property
+    def at_start(self) -> Mapping[Any, Any]:
+        return self.scope(self.model.time.start)
 
     def value(self, expr: Expr, time: ArrayLike) -> Array:
         """The value at each time of an expression of time and parameters."""
@@ -139,11 +144,12 @@ class Timeline:
             values[...] = self._steady[which]
             return values
         exprs = [getattr(control, which) for control in model.controls.values()]
+        steady = all(model.names.depends_on(expr) <= CONSTANT for expr in exprs)
         with np.errstate(all="ignore"):
-            scope = model.scope({**model.initial, **self.bound(times, inside)})
+            scope = self.at_start if steady else model.scope({**model.initial, **self.bound(times, inside)})
             for index, expr in enumerate(exprs):
                 values[..., index] = evaluate(expr, scope)
-        if values.size and all(model.names.depends_on(expr) <= CONSTANT for expr in exprs):
+        if values.size and steady:
             self._steady[which] = values.reshape(-1, len(exprs))[0].copy()
         return values
 

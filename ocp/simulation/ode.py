@@ -13,12 +13,12 @@ from ocp.simulation.integrator import Integration, IntegrationFailure, Ode
 from ocp.simulation.piecewise import at_least
 from ocp.simulation.policy import Policy
 from ocp.simulation.symbols import Symbols, compiled, symbols_of
-from ocp.simulation.trajectory import Trajectory, integrals_of
+from ocp.simulation.trajectory import Trajectory
 
 
 @compiled
 def _state_equations(symbols: Symbols) -> Ode:
-    integrands = symbols.column(total.args[0] for total in integrals_of(symbols.model))
+    integrands = symbols.column(total.args[0] for total in symbols.model.integrals)
     running = ca.SX.sym("running", integrands.numel())
     return Ode(symbols.t, ca.vertcat(symbols.x, running), symbols.u, symbols.q, ca.vertcat(symbols.f, integrands))
 
@@ -43,7 +43,7 @@ def run_policy(model: Model, policy: Policy | None = None, rtol: float = 1e-9, l
     integration = Integration(
         _state_equations(symbols_of(model)),
         at_least(edges, least_steps),
-        np.array([*model.initial.values(), *[0.0] * len(integrals_of(model))]),
+        np.array([*model.initial.values(), *[0.0] * len(model.integrals)]),
         lambda times, inside: policy.values(timeline, times, inside),
         timeline.inputs,
         floor,

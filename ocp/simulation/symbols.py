@@ -86,12 +86,14 @@ def _symbols(structure: _Structure) -> Symbols:
     return Symbols(structure.model)
 
 
+@lru_cache(maxsize=16)
 def symbols_of(model: Model) -> Symbols:
     return _symbols(_Structure(model))
 
 
 def forget_compiled() -> None:
     _symbols.cache_clear()
+    symbols_of.cache_clear()
 
 
 def compiled(build: Callable[..., Built]) -> Callable[..., Built]:

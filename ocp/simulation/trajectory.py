@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ocp.errors import InputError, printable
-from ocp.model.checks import total_expressions
 from ocp.model.expression import TIME, Call, Expr, evaluate, totals_in
 from ocp.model.model import Model
 from ocp.model.parts import Array
@@ -23,19 +22,13 @@ if TYPE_CHECKING:
 _REPORTED_POINTS = 501
 
 
-def integrals_of(model: Model) -> list[Call]:
-    """The distinct `integral` terms of the objective, the constraints and the outcomes."""
-    found = (total for expr, _ in total_expressions(model) for total in totals_in(expr))
-    return list(dict.fromkeys(total for total in found if total.op == "integral"))
-
-
 def listing(values: Mapping[str, float]) -> str:
     return ", ".join(f"{name} = {value:.7g}" for name, value in values.items())
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Trajectory:
-    """`curve` holds the states, then the running value of each of `integrals_of(model)`."""
+    """`curve` holds the states, then the running value of each of `model.integrals`."""
 
     model: Model
     policy: Policy
@@ -95,8 +88,8 @@ class Trajectory:
 
     @cached_property
     def _totals(self) -> dict[Any, Any]:
-        integrals = dict(zip(integrals_of(self.model), self._final[len(self.model.states) :], strict=True))
-        return self.timeline.scope(self.model.time.start) | integrals
+        integrals = dict(zip(self.model.integrals, self._final[len(self.model.states) :], strict=True))
+        return {**self.timeline.at_start, **integrals}
 
     def total(self, expr: Expr | str) -> float:
         """The value of an expression of the whole run, such as `"peak(I)"` or an outcome's name."""
@@ -177,7 +170,7 @@ class Trajectory:
     def from_curves(cls, model: Model, record: dict[str, Any]) -> Self:
         run = cls(model, Policy.from_record(record["policy"]), Piecewise.from_record(record["states"]))
         sizes = run.curve.coefficients.shape[2], run.policy.curve.coefficients.shape[2]
-        if sizes != (len(model.states) + len(integrals_of(model)), len(model.controls)):
+        if sizes != (len(model.states) + len(model.integrals), len(model.controls)):
             raise ValueError("the curves do not match the model")
         return run
 

@@ -11,7 +11,7 @@ from ocp.optimality.certificate import certify
 from ocp.optimality.problem import Problem
 from ocp.simulation.piecewise import Piecewise
 from ocp.simulation.policy import Policy
-from ocp.simulation.trajectory import Trajectory, integrals_of
+from ocp.simulation.trajectory import Trajectory
 from ocp.solving.methods import run_method
 from ocp.solving.options import Options
 
@@ -33,7 +33,7 @@ def _best_stop(problem: Problem, run: Trajectory) -> tuple[float, float]:
     form, horizon = problem.form, problem.model.time
     if not horizon.is_free:
         return problem.sign * (run.objective or 0.0), horizon.end
-    times, known = run.times, integrals_of(problem.model)
+    times, known = run.times, problem.model.integrals
     values = run.curve(times)
     integrals = values[:, [problem.state_count + known.index(term) for term in form.integral_terms]]
     peaks = np.reshape(
