@@ -1,5 +1,6 @@
 """The direct method: solve, estimate the error, refine, until the certificate passes."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from ocp.direct.runner import CLOSE, NEAR, DirectSettings, Runner
 from ocp.errors import NumericalError
 from ocp.optimality.attempt import Attempt, Deadline, Start, simulated
 from ocp.optimality.candidate import Candidate
-from ocp.optimality.certificate import certify
+from ocp.optimality.certificate import Verdict, certify
 from ocp.optimality.problem import Problem
 
 _MOST_ROUNDS = 36
@@ -24,9 +25,9 @@ _MOST_EFFORT = 3_000_000
 Plan = tuple[Layout, float | None]  # a layout, and the barrier parameter of its warm start
 
 
-def check(problem: Problem, candidate: Candidate, tol: float, attempt: Attempt) -> bool:
+def check(problem: Problem, candidate: Candidate, tol: float, attempt: Attempt, known: Verdict | None = None) -> bool:
     try:
-        verdict = certify(problem, candidate, tol)
+        verdict = known or certify(problem, candidate, tol)
     except NumericalError as error:
         attempt.end("failed", f"the policy found could not be checked: {error}")
         return False
@@ -117,23 +118,26 @@ class Refinement:
             return None
         return planner.after_failure(layout, self._latest), None
 
-    def _passes(self, found: Candidate) -> bool:
+    def _passes(self, found: Candidate, known: Verdict | None) -> bool:
         self._is_checked = True
-        return check(self.problem, found, self.tol, self.attempt)
+        return check(self.problem, found, self.tol, self.attempt, known)
 
     def _after_success(self, layout: Layout, found: Candidate) -> Plan | None:
         self._latest, self._is_checked = found, False
-        # A smooth refinement nearly always passes, and then nobody needs to know where its errors are.
-        if layout.eases_bounds and self._passes(found):
+        verdict = None
+        if layout.eases_bounds:  # this nearly always passes, and then nobody needs to know where its errors are
+            with suppress(NumericalError):
+                verdict = certify(self.problem, found, self.tol)
+        if verdict and verdict.is_sharp and self._passes(found, verdict):
             return None
         planner, review = self.planner, Review(layout, found, self.tol)
         accurate = review.is_promising(self._strictness)
         if (
             not layout.is_rough
             and planner.is_settled(review)
-            and (accurate or (planner.rounds > 3 and review.worst < 300))
+            and (accurate or (planner.rounds > (7 if self.problem.is_plain else 3) and review.worst < 300))
         ):
-            if (not self._is_checked and self._passes(found)) or self.attempt.ending == "failed":
+            if self._passes(found, verdict) or self.attempt.ending == "failed":
                 return None
             self._strictness *= 4 if accurate else 1
         if self.runner.deadline.passed:

@@ -8,7 +8,7 @@ from ocp.direct.layout import Layout, local_sizes
 from ocp.model.parts import Array
 from ocp.optimality.arcs import Arc, find_structure
 from ocp.optimality.candidate import Candidate
-from ocp.optimality.gap import pointwise_gap, tied_gap
+from ocp.optimality.gap import distance_ratio, pointwise_gap, tied_gap
 from ocp.optimality.samples import Samples
 from ocp.optimality.sizes import measure
 from ocp.simulation.piecewise import Piecewise, Steps, subdivide, summit
@@ -80,10 +80,8 @@ class Review:
     def _control_errors(self) -> Array:
         """The Pontryagin gap, and the distance of smooth controls to the minimiser of H, as shares of their budgets."""
         gap, best = self._gap
-        smooth = ~self.problem.is_linear & ~self.problem.is_tied
-        distance = (((best - self.samples.controls) / self.sizes.controls)[:, smooth] ** 2).max(axis=1, initial=0)
-        squares = np.nan_to_num(self._integral(distance)) / self.samples.span
-        return np.array([gap / (0.3 * self.tol), squares / (0.1 * self.tol)])
+        distance = np.nan_to_num(self._integral(distance_ratio(self.samples, best, self.tol)))
+        return np.array([gap / (0.3 * self.tol), distance])
 
     @cached_property
     def control_ratio(self) -> Array:

@@ -1,7 +1,6 @@
 """Anderson acceleration of a fixed-point iteration (Walker and Ni, 2011)."""
 
 from collections import deque
-from collections.abc import Iterable
 
 import numpy as np
 
@@ -14,17 +13,6 @@ class Anderson:
         self._changes: deque[Array] = deque(maxlen=depth)
         self._last: tuple[Array, Array] | None = None
 
-    @property
-    def history(self) -> list[tuple[Array, Array]]:
-        """Recent steps, each with the change that it made to the residual."""
-        return list(zip(self._steps, self._changes, strict=True))
-
-    def learn(self, history: Iterable[tuple[Array, Array]]) -> None:
-        for step, change in history:
-            if (size := np.sqrt(change @ change)) > 0:
-                self._steps.append(step / size)
-                self._changes.append(change / size)
-
     def forget(self) -> None:
         self._steps.clear()
         self._changes.clear()
@@ -32,7 +20,10 @@ class Anderson:
     def propose(self, point: Array, residual: Array, damping: float) -> Array | None:
         """The next point, given `residual = g(point) - point`; `None` until there is a history."""
         if self._last is not None:
-            self.learn([(point - self._last[0], residual - self._last[1])])
+            change = residual - self._last[1]
+            if (size := np.linalg.norm(change)) > 0:
+                self._steps.append((point - self._last[0]) / size)
+                self._changes.append(change / size)
         self._last = point, residual
         if not self._steps:
             return None

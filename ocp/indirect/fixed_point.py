@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,11 +14,10 @@ from ocp.indirect.step_control import cost_errors, integration_ratio, parts_need
 from ocp.model.parts import Array
 from ocp.optimality.attempt import Attempt, Deadline
 from ocp.optimality.sizes import measure
-from ocp.simulation.piecewise import Piecewise, equidistribute, subdivide
+from ocp.simulation.piecewise import equidistribute, subdivide
 
 MOST_STEPS = 200_000
 _DEPTH = 12
-_KEPT = 4  # of those steps, for the next grid
 _PATIENCE = 25
 _SMALLEST_DAMPING = 1e-7
 
@@ -61,7 +60,8 @@ class FixedPoint:
     limit: int
     damping: float = 1.0
     moves_end: bool = False
-    _learnt: Piecewise | None = field(default=None, init=False)  # the last run's steps and changes, as curves
+    #: What the tolerance is multiplied by once a grid has taken many iterations, which may be its own fault.
+    leniency: float = 1.0
 
     def _end_residual(self, iterate: Iterate) -> float:
         horizon, span = iterate.target.problem.model.time, iterate.end - iterate.grid.edges[0]
@@ -98,8 +98,7 @@ class FixedPoint:
             Anderson(_DEPTH * (1 + 2 * bool(iterate.target.smoothing or iterate.target.penalty))),
             deque[float](maxlen=4),
         )
-        best, idle = np.inf, 0
-        self._recall(anderson, iterate, weights)
+        best, idle, began = np.inf, 0, self.attempt.iterations
 
         def moved(point: Array) -> Iterate:
             values, horizon = point / weights, iterate.target.problem.model.time
@@ -119,9 +118,9 @@ class FixedPoint:
             self._record(iterate, change)
             proposal = None if self.settings.relaxation else anderson.propose(point, residual, self.damping)
             # Where the cost is flat, a small change can hide a long way to go; the accelerated step shows it.
-            far = proposal is not None and np.linalg.norm(proposal - point) > 4 * tolerance
-            if change <= (tolerance / 30 if far else tolerance):
-                self._remember(anderson, iterate, weights)
+            goal = tolerance * (self.leniency if self.attempt.iterations > began + _DEPTH else 1)
+            far = proposal is not None and np.linalg.norm(proposal - point) > 4 * goal
+            if change <= (goal / 30 if far else goal):
                 return iterate, True
             if self.settings.relaxation is not None:
                 iterate = moved(point + self.settings.relaxation * residual)
@@ -140,22 +139,6 @@ class FixedPoint:
                 iterate = trial
             if self.attempt.iterations % 3 == 0 and self._is_unstable(iterate):
                 return iterate, False
-
-    def _remember(self, anderson: Anderson, iterate: Iterate, weights: Array) -> None:
-        """Keep how the law answers to changes of policy. A finer grid hardly alters that; another target would."""
-        target, steps = iterate.target, iterate.grid.steps
-        if anderson.history and not (self.moves_end or target.penalty or target.smoothing or target.frozen.any()):
-            pairs = (np.array(anderson.history[-_KEPT:]) / weights)[:, :, :-1]
-            values = pairs.reshape(-1, steps.times.size, target.problem.control_count).swapaxes(0, 1)
-            self._learnt = Piecewise.through(steps.edges, steps.fractions, values.reshape(*steps.times.shape, -1))
-
-    def _recall(self, anderson: Anderson, iterate: Iterate, weights: Array) -> None:
-        learnt, self._learnt, steps = self._learnt, None, iterate.grid.steps
-        if learnt is not None:
-            values = learnt(steps.times, steps.inside).reshape(steps.times.size, -1, iterate.controls.shape[2])
-            pairs = np.zeros((values.shape[1], len(weights)))
-            pairs[:, :-1] = values.swapaxes(0, 1).reshape(len(pairs), -1) * weights[:-1]
-            anderson.learn(zip(pairs[0::2], pairs[1::2], strict=True))
 
     def _noise(self, iterate: Iterate) -> float:
         """How far the merit may rise without meaning it: its gradient is exact only up to the steps' error."""

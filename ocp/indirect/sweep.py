@@ -73,6 +73,7 @@ def _refined(iterate: Iterate, fixed_point: FixedPoint, tol: float, closeness: f
     share = 0.1 if iterate.target.smoothing else 0.3
     fine: Array | None = None  # the controls for which the grid was last found fine enough
     while True:
+        fixed_point.leniency = 1 if tolerance == closeness else 3
         iterate = fixed_point.satisfy(iterate, tolerance, feasibility if tolerance == closeness else tolerance)
         if iterate.controls is fine and tolerance == closeness:
             return iterate
@@ -92,12 +93,22 @@ def _refined(iterate: Iterate, fixed_point: FixedPoint, tol: float, closeness: f
 
 
 def _smooth_controls(iterate: Iterate, fixed_point: FixedPoint) -> None:
-    settings = fixed_point.settings
+    settings, attempt = fixed_point.settings, fixed_point.attempt
     for strictness in (1, 10, 100, 1000):
         tol = settings.tol / strictness
         closeness = 0.02 * np.sqrt(settings.tol) / strictness * (0.1 if iterate.target.penalty else 1)
-        iterate = _refined(iterate, fixed_point, tol, closeness)
-        if check(iterate, settings.tol, fixed_point.attempt) or (settings.mesh is not None and strictness > 1):
+        try:
+            iterate = _refined(iterate, fixed_point, tol, closeness)
+        except Stopped:
+            if attempt.passed:
+                return
+            raise
+        done = check(iterate, settings.tol, attempt)
+        # A policy that passes with blunt controls gets one more round.
+        blunt = attempt.passed and attempt.verdict is not None and not attempt.verdict.is_sharp
+        if strictness == 1 and blunt and settings.mesh is None:
+            continue
+        if done or (settings.mesh is not None and strictness > 1):
             return
 
 

@@ -12,7 +12,7 @@ from ocp.optimality.adjoint import integrate_costates
 from ocp.optimality.arcs import Arc, find_structure
 from ocp.optimality.candidate import Candidate
 from ocp.optimality.constraints import ConstraintReport, complementarity, constraint_reports
-from ocp.optimality.gap import pointwise_gap, tied_gap
+from ocp.optimality.gap import distance_ratio, pointwise_gap, tied_gap
 from ocp.optimality.problem import Problem
 from ocp.optimality.samples import Samples
 from ocp.optimality.sizes import measure
@@ -101,8 +101,15 @@ class Verdict:
     run: Trajectory
     samples: Samples = field(repr=False)
     gap: Array = field(repr=False)  # on each interval of the samples
+    best: Array = field(repr=False)  # the controls that minimise H, at each sample
     arcs: list[list[Arc]]
     constraints: dict[str, ConstraintReport]
+
+    @property
+    def is_sharp(self) -> bool:
+        """Whether the controls are accurate too. Where the cost is flat, a policy can pass while they are not."""
+        distance = distance_ratio(self.samples, self.best, self.certificate.tol)
+        return self.certificate.passed and bool(self.samples.quadrature @ distance <= 1)
 
 
 def _limits(tol: float) -> dict[str, float]:
@@ -150,7 +157,8 @@ def certify(problem: Problem, candidate: Candidate, tol: float) -> Verdict:
     samples = Samples(problem, candidate, sizes, costates.edges, costates)
     limits = _limits(tol)
     with np.errstate(all="ignore"):
-        gap = pointwise_gap(samples)[0] + tied_gap(samples)
+        gap, best = pointwise_gap(samples)
+        gap += tied_gap(samples)
         arcs, active = find_structure(samples, margin=max(tol, 1e-7))
         reports = constraint_reports(samples, run, active, limits["constraint_violation"])
         found = {
@@ -167,4 +175,4 @@ def certify(problem: Problem, candidate: Candidate, tol: float) -> Verdict:
         }
     values = {name: float(value) for name, value in found.items() if value is not None}
     certificate = Certificate(tol, values, {name: limits[name] for name in values}, problem.sign * candidate.cost)
-    return Verdict(candidate, certificate, run, samples, gap, arcs, reports)
+    return Verdict(candidate, certificate, run, samples, gap, best, arcs, reports)

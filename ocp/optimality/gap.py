@@ -48,6 +48,13 @@ def pointwise_gap(samples: Samples, everywhere: bool = True) -> tuple[Array, Arr
     return samples.per_interval(samples.quadrature * np.maximum(savings, 0)) / samples.sizes.cost, best
 
 
+def distance_ratio(samples: Samples, best: Array, tol: float) -> Array:
+    """The squared distance of smooth controls from `best`, scaled so that its integral should be at most 1."""
+    smooth = ~samples.problem.is_linear & ~samples.problem.is_tied
+    squares = (((best - samples.controls) / samples.sizes.controls)[:, smooth] ** 2).max(axis=1, initial=0)
+    return squares / (0.1 * tol * samples.span)
+
+
 def tied_gap(samples: Samples) -> Array:
     """The gap of held and rate-limited controls, which may change only as a whole."""
     gap = np.zeros(len(samples.edges) - 1)
