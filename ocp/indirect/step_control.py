@@ -70,7 +70,11 @@ def control_ratio(iterate: Iterate, tol: float) -> Array:
         upper=upper,
     )
     best = iterate.law_at(instants, between, np.repeat(iterate.centre[:, 1], 2, axis=0))
-    gap = np.abs(problem.form.value(*instants.arguments(between))[0] - problem.form.value(*instants.arguments(best))[0])
+    if problem.form.is_parabolic:
+        (gradient, curvature), step = problem.form.parabolas(*instants.arguments(between)), best - between
+        gap = np.abs((step * (gradient + curvature * step / 2)).sum(axis=1))
+    else:
+        gap = np.abs(np.subtract(*(problem.form.value(*instants.arguments(u))[0] for u in (between, best))))
     in_cost = gap.reshape(count, 2).mean(axis=1) * grid.widths / sizes.cost
     distance = (((best - between) / sizes.controls) ** 2).reshape(count, -1).max(axis=1, initial=0)
     in_controls = distance * grid.widths / grid.widths.sum()

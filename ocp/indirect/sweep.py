@@ -23,6 +23,7 @@ from ocp.simulation.policy import Policy
 
 _NAME = "the sweep"
 _FIRST_STEPS = 48
+_FEW_ITERATIONS = 40
 _INNER_ITERATIONS = 400  # in all, for the other controls while the arcs are being solved for
 _SMOOTHINGS = (1.0, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001)
 
@@ -34,7 +35,7 @@ def first_guess(problem: Problem, start: Start | None) -> Candidate:
     offsets = 0.03 * np.sin(1.0 + np.arange(problem.control_count))
     for share in (0.5, 0.1, 0.9):
         with suppress(NumericalError):
-            return simulated(problem, constant_policy(problem, share + offsets))
+            return simulated(problem, constant_policy(problem, share + offsets), rtol=1e-3)
     return simulated(problem, Policy.baseline(problem.model, first_end(problem)))
 
 
@@ -70,7 +71,6 @@ def _refined(iterate: Iterate, fixed_point: FixedPoint, tol: float, closeness: f
     feasibility = max(0.1 * tol, closeness / 30 if iterate.target.smoothing else 0)
     tolerance = closeness if fixed_point.settings.mesh is not None else max(closeness, 1e-3)
     refined = bool(iterate.target.smoothing) or bool(fixed_point.attempt.verdict)
-    share = 0.1 if iterate.target.smoothing else 0.3
     fine: Array | None = None  # the controls for which the grid was last found fine enough
     while True:
         fixed_point.leniency = 1 if tolerance == closeness else 3
@@ -80,6 +80,8 @@ def _refined(iterate: Iterate, fixed_point: FixedPoint, tol: float, closeness: f
         iterate = resized(iterate)
         if fixed_point.settings.mesh is not None:
             return iterate
+        # Whatever makes the iteration slow also magnifies the grid's errors.
+        share = 0.1 if iterate.target.smoothing or fixed_point.attempt.iterations > _FEW_ITERATIONS else 0.3
         integration, control = integration_ratio(iterate, tol, share), control_ratio(iterate, tol)
         if integration.mean() > 1 or integration.max() > 20 or control.max() > 3:
             # Only the first refinement moves edges; later ones just add some, so that refinement ends.
@@ -93,22 +95,12 @@ def _refined(iterate: Iterate, fixed_point: FixedPoint, tol: float, closeness: f
 
 
 def _smooth_controls(iterate: Iterate, fixed_point: FixedPoint) -> None:
-    settings, attempt = fixed_point.settings, fixed_point.attempt
+    settings = fixed_point.settings
     for strictness in (1, 10, 100, 1000):
         tol = settings.tol / strictness
         closeness = 0.02 * np.sqrt(settings.tol) / strictness * (0.1 if iterate.target.penalty else 1)
-        try:
-            iterate = _refined(iterate, fixed_point, tol, closeness)
-        except Stopped:
-            if attempt.passed:
-                return
-            raise
-        done = check(iterate, settings.tol, attempt)
-        # A policy that passes with blunt controls gets one more round.
-        blunt = attempt.passed and attempt.verdict is not None and not attempt.verdict.is_sharp
-        if strictness == 1 and blunt and settings.mesh is None:
-            continue
-        if done or (settings.mesh is not None and strictness > 1):
+        iterate = _refined(iterate, fixed_point, tol, closeness)
+        if check(iterate, settings.tol, fixed_point.attempt) or (settings.mesh is not None and strictness > 1):
             return
 
 

@@ -11,7 +11,7 @@ from ocp.model.parts import Array
 from ocp.simulation.vectors import column, dense
 
 # Rows for each call into CasADi: many while there are, then a few, so that little is spent on padding.
-_KERNEL_CHUNKS, _SCAN_CHUNKS = (1024, 32), (64, 8)
+_KERNEL_CHUNKS, _SCAN_CHUNKS = (32, 32), (64, 8)
 
 
 def call(function: ca.Function, *inputs: Array) -> list[Array]:

@@ -8,7 +8,7 @@ import pytest
 
 from ocp.simulation.kernels import Kernel, Scan
 
-COUNTS = [1, 2, 8, 9, 63, 64, 65, 200, 1024, 2100]
+COUNTS = [1, 2, 8, 9, 63, 64, 65, 128, 200, 2100]
 x, a = ca.SX.sym("x", 2), ca.SX.sym("a")
 
 
