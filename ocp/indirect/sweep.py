@@ -24,7 +24,8 @@ from ocp.simulation.policy import Policy
 _NAME = "the sweep"
 _FIRST_STEPS = 48
 _FEW_ITERATIONS = 40
-_INNER_ITERATIONS = 400  # in all, for the other controls while the arcs are being solved for
+# For the other controls while the arcs are being solved for: at one smoothing, and in all.
+_INNER_ITERATIONS, _ALL_INNER_ITERATIONS = 400, 600
 _SMOOTHINGS = (1.0, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001)
 
 
@@ -110,8 +111,11 @@ def _linear_controls(iterate: Iterate, fixed_point: FixedPoint) -> None:
 
     problem, settings, attempt = iterate.target.problem, fixed_point.settings, fixed_point.attempt
     linear = np.flatnonzero(problem.is_linear).tolist()
-    inner = FixedPoint(settings, fixed_point.deadline, Attempt(), _INNER_ITERATIONS)
+    inner, strictness = FixedPoint(settings, fixed_point.deadline, Attempt(), _INNER_ITERATIONS), 30
     for smoothing in _SMOOTHINGS:
+        inner.limit = min(inner.attempt.iterations + _INNER_ITERATIONS, _ALL_INNER_ITERATIONS)
+        # Arcs that only just failed are right, and need a finer grid.
+        strictness *= 8 if attempt.verdict and attempt.verdict.certificate.worst < 10 and strictness < 1000 else 1
         target = iterate.target
         cost = measure(problem, iterate.candidate).cost
         iterate = iterate.aimed_at(replace(target, smoothing=smoothing * cost / target.sizes.cost))
@@ -126,7 +130,7 @@ def _linear_controls(iterate: Iterate, fixed_point: FixedPoint) -> None:
                 else split(
                     iterate,
                     parts_needed(
-                        integration_ratio(iterate, settings.tol / 30),
+                        integration_ratio(iterate, settings.tol / strictness),
                         control_ratio(iterate, settings.tol) * (not problem.is_linear.all()),
                     ),
                 )

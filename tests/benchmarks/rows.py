@@ -55,7 +55,7 @@ def direct(_):
     for name in NAMES:
         _accurate(name, ocp.solve(name).objective)
         peers = _yapss_timers(name)
-        ours, *others = in_turns(timer(partial(ocp.solve, name), 3, warm_up=True), *peers.values())
+        ours, *others = in_turns(timer(partial(ocp.solve, name), 3, warm_up=True), *peers.values(), rounds=15)
         for rank, (other, mesh) in enumerate(sorted(zip(others, peers, strict=True))):
             row = faster(f"direct solve, `{name}`", ours, other, _mesh_text("yapss", mesh), 2)
             yield Row("", "", row.other, row.ratio) if rank else row
@@ -71,7 +71,7 @@ def direct(_):
 def sweep(_):
     _accurate("seai", ocp.solve("seai", "sweep").objective)
     cost, iterations = textbook.sweep()
-    ours, other = in_turns(timer(lambda: ocp.solve("seai", "sweep"), 9), timer(textbook.sweep))
+    ours, other = in_turns(timer(lambda: ocp.solve("seai", "sweep"), 9), timer(textbook.sweep), rounds=15)
     error = abs(cost / SYSTEMS["seai"]().optimum - 1)
     yield faster("sweep, `seai`", ours, other, f"textbook ({iterations} iterations, error {error:.1e})", 50)
 

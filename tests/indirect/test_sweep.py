@@ -81,3 +81,18 @@ def test_where_it_cannot_apply_it_says_why(changes, words):
 def test_a_constraint_that_it_only_checks_is_named():
     solution = ocp.solve(smooth_sir(constraints={"beds": "I <= 0.5"}), "sweep")
     assert "not enforced" in solution.notes[0] and "beds" in solution.notes[0]
+
+
+@pytest.mark.parametrize("end", [70, 76, 90])
+def test_a_linear_control_that_is_never_worth_using_stays_off_beside_a_smooth_one(end):
+    model = ocp.Model(
+        time={"end": end},
+        states={"S": 1, "E": 0, "I": 1.5e-6},
+        controls={"u": {"min": 0, "max": 0.5}, "v": {"min": 0, "max": 0.02}},
+        definitions={"new": "0.5*(1 - u)*S*I"},
+        equations={"S": "-new - v*S", "E": "new - 0.15*E", "I": "0.15*E - 0.136*I"},
+        objective={"minimize": "integral(I + u + 37*v^2)"},
+    )
+    sweep = ocp.solve(model, "sweep")
+    assert kinds(sweep, "u") == ["lower"]
+    assert sweep.objective == pytest.approx(ocp.solve(model).objective, rel=1e-6)
