@@ -11,6 +11,7 @@ from ocp.model.parts import Array
 from ocp.simulation.lanes import Program
 
 FEWEST_STEPS, MOST_STEPS = 200, 4096  # in all runs together
+MOST_STATES = 16
 _ROUNDED_TO = 512  # so that few sizes of memory are laid out
 
 

@@ -106,14 +106,10 @@ class Predictor:
         return found.swapaxes(0, 1)
 
     def _may_chain(self, count: int) -> bool:
-        """A step's whole Jacobian pays only if the states do not far outnumber the unknowns."""
-        steps, few_states = len(self.grid.edges) - 1, self._stepper.size <= 3 * len(self.unknowns.names)
-        return (
-            few_states
-            and not self.grid.stiff
-            and count * steps >= chaining.FEWEST_STEPS
-            and steps <= chaining.MOST_STEPS
-        )
+        """A step's whole Jacobian pays only if the states are few, and do not far outnumber the unknowns."""
+        if self.grid.stiff or self._stepper.size > min(3 * len(self.unknowns.names), chaining.MOST_STATES):
+            return False
+        return chaining.FEWEST_STEPS / count <= len(self.grid.edges) - 1 <= chaining.MOST_STEPS
 
     def _chained(self, points: Array) -> Array:
         """The derivatives of the predictions by the unknowns' values. A search has just predicted its points."""

@@ -34,11 +34,9 @@ def split(iterate: Iterate, parts: Array, keep_edges: bool = True) -> Iterate:
     """On a finer grid. Unless the old edges are kept, `parts` need not be whole numbers."""
     if parts.sum() > MOST_STEPS:
         raise Stopped(f"it needs over {MOST_STEPS:,} steps, so the equations may be stiff", iterate)
-    edges, target = iterate.grid.edges, iterate.target
-    finer = (
-        subdivide(edges, parts) if keep_edges else equidistribute(edges, parts, target.problem.breakpoints(iterate.end))
-    )
-    return Iterate.following(target, iterate.policy, finer)
+    edges, required = iterate.grid.edges, iterate.target.problem.breakpoints(iterate.end)
+    finer = subdivide(edges, parts) if keep_edges else equidistribute(edges, parts, required)
+    return Iterate.following(iterate.target, iterate.policy, finer)
 
 
 def resized(iterate: Iterate) -> Iterate:
@@ -131,9 +129,8 @@ class FixedPoint:
                     self.damping, best = self.damping / 2, np.inf
                 merits.append(iterate.merit)
                 trial = None if proposal is None else moved(proposal)
-                if trial is None or not (
-                    trial.merit <= max(merits) or trial.merit <= max(merits) + self._noise(iterate)
-                ):
+                rise = np.inf if trial is None else trial.merit - max(merits)
+                if trial is None or not (rise <= 0 or rise <= self._noise(iterate)):
                     anderson.forget()
                     trial = self._backtrack(iterate, moved, point, residual)
                 iterate = trial

@@ -42,7 +42,7 @@ class _Packed:
         packed = np.empty((rows, self.width))
         columns = packed[:count]
         for part, value in zip(self._slices, values, strict=True):
-            single = part.stop - part.start == 1 and getattr(value, "ndim", 0) == 1
+            single = part.stop - part.start == 1 and np.ndim(value) == 1
             columns[:, part.start if single else part] = value
         if rows > count:
             packed[count:] = packed[count - 1]
