@@ -19,6 +19,7 @@ from ocp.analysis.reproduction import NextGeneration, effective_reproduction_num
 from ocp.analysis.stability import Equilibrium
 from ocp.errors import printable
 from ocp.files.entries import Entry
+from ocp.interrupts import interruptible
 from ocp.model.model import Model, ModelSource
 from ocp.model.parts import Array
 from ocp.model.timeline import timeline_of
@@ -174,6 +175,7 @@ def _effective(generation: NextGeneration, along: Any, notes: list[str]) -> dict
     return {"t": times, "R_effective": generation.effective(times, batch.states[0], controls)}
 
 
+@interruptible()
 def analyze(
     model: ModelSource,
     *,

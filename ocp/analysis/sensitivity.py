@@ -12,6 +12,7 @@ from ocp.analysis.outputs import run_task
 from ocp.analysis.ranges import Range
 from ocp.analysis.sensitivity_plan import Plan, read_plan
 from ocp.errors import InputError, printable, suggest
+from ocp.interrupts import interruptible
 from ocp.model.model import Model, ModelSource
 from ocp.model.parts import Array
 from ocp.simulation.batch import refuse_moving_horizon
@@ -176,6 +177,7 @@ def _study(plan: Plan, mapper: Mapper) -> Sensitivity:
     return result
 
 
+@interruptible()
 def sensitivity(
     source: ModelSource,
     ranges: Mapping[str, Any] | None = None,

@@ -15,6 +15,7 @@ from ocp.calibration.predictor import Predictor
 from ocp.calibration.ridges import Ridge
 from ocp.errors import InputError, NumericalError, OcpError, printable
 from ocp.files.entries import Entry
+from ocp.interrupts import interruptible
 from ocp.model.model import Model, ModelSource
 from ocp.simulation.trajectory import listing
 
@@ -204,6 +205,7 @@ def _reproduction_number(model: Model, values: Mapping[str, float]) -> float | N
         return None
 
 
+@interruptible()
 def fit(scenario: ModelSource, data: Any = None, *, reading: Mapping[str, Any] | None = None, **settings: Any) -> Fit:
     """Estimate parameters and initial values from observed series.
 

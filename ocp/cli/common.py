@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from ocp.errors import InputError, Place
 from ocp.files.output import OutputFolder, json_text
+from ocp.interrupts import interruptible
 from ocp.report.blocks import Block, Text
 from ocp.report.results import FIGURE_FORMATS, save, view_of
 from ocp.report.terminal import show, showing_progress
@@ -100,6 +101,7 @@ def _stdout_to_stderr() -> Iterator[None]:
         os.close(saved)
 
 
+@interruptible()
 def execute(run: Callable[[argparse.Namespace], Outcome], args: argparse.Namespace) -> int:
     """Run a command, store and print its result, and return the exit code."""
     folder = getattr(args, "out", None)

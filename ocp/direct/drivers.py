@@ -1,9 +1,6 @@
 """IPOPT through CasADi, or through cyipopt. Both stop at the next iteration on Ctrl-C."""
 
-import signal
-import threading
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from types import SimpleNamespace
 from typing import Any
 
@@ -14,6 +11,7 @@ from ocp import progress
 from ocp.direct.ipopt import CODES_BY_NAME, Answer
 from ocp.direct.nlp import Nlp
 from ocp.errors import InputError
+from ocp.interrupts import held_back
 from ocp.model.parts import Array
 from ocp.simulation.kernels import call
 
@@ -25,32 +23,13 @@ _WATCHED_SIZE = 1500  # unknowns; a smaller NLP ends too soon to be worth a call
 class _Watch:
     """Counts iterations for the progress display, and says whether to go on."""
 
-    def __init__(self, label: str) -> None:
-        self.label, self.iterations, self.interrupted = label, -1, False
+    def __init__(self, label: str, interrupts: list[int]) -> None:
+        self.label, self.iterations, self._interrupts = label, -1, interrupts
 
     def proceed(self) -> bool:
         self.iterations += 1
         progress.report(f"{self.label}, IPOPT iteration {self.iterations}")
-        return not self.interrupted
-
-
-@contextmanager
-def _watching(label: str) -> Iterator[_Watch]:
-    """Hold Ctrl-C back until IPOPT has returned; raised inside it, the exception would be swallowed."""
-    watch = _Watch(label)
-    ours = (
-        threading.current_thread() is threading.main_thread()
-        and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    )
-    if ours:
-        signal.signal(signal.SIGINT, lambda *_: setattr(watch, "interrupted", True))
-    try:
-        yield watch
-    finally:
-        if ours:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-    if watch.interrupted:
-        raise KeyboardInterrupt
+        return not self._interrupts
 
 
 class _IterationCallback(ca.Callback):
@@ -154,8 +133,8 @@ def run_ipopt(solver: str, nlp: Nlp, options: Mapping[str, Any], multipliers: Ar
         start = np.zeros(len(nlp.row_lower)), np.zeros(len(nlp.start))
     else:
         start = multipliers, _bound_multipliers(nlp, multipliers)
-    with _watching(label) as watch:
-        answer = (_cyipopt if solver == "cyipopt" else _casadi)(nlp, options, start, watch)
+    with held_back() as interrupts:
+        answer = (_cyipopt if solver == "cyipopt" else _casadi)(nlp, options, start, _Watch(label, interrupts))
     if answer.name == "Invalid_Option":
         raise _bad_option(answer.message)
     return answer

@@ -9,6 +9,7 @@ import numpy as np
 
 from ocp import progress
 from ocp.errors import InputError, printable, suggest
+from ocp.interrupts import interruptible
 from ocp.model.model import Model, ModelSource, load
 from ocp.model.timeline import distinct
 from ocp.optimality.sizes import measure
@@ -165,6 +166,7 @@ def _verdict(
     return True, verdict
 
 
+@interruptible()
 def compare(
     model: ModelSource,
     methods: Sequence[str] | str | None = None,

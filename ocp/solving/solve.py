@@ -8,6 +8,7 @@ import numpy as np
 
 from ocp import progress
 from ocp.errors import InputError, NumericalError, SolveError
+from ocp.interrupts import interruptible
 from ocp.model.model import ModelSource, load
 from ocp.optimality.attempt import Attempt, Deadline, Start, random_policy, simulated
 from ocp.optimality.problem import Problem
@@ -19,6 +20,7 @@ from ocp.solving.rivals import challenge
 from ocp.solving.smoothing import solve_rounded
 
 
+@interruptible()
 def solve(
     model: ModelSource | Any,
     method: str = "direct",

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from ocp.errors import InputError
 from ocp.files.entries import Entry
+from ocp.interrupts import interruptible
 from ocp.studies.batches import BatchMapper
 from ocp.studies.executors import open_executor
 from ocp.studies.result import Study
@@ -32,6 +33,7 @@ def _sensitivity(
     return sensitivity(read_model(root, folder, values), **options, mapper=mapper)
 
 
+@interruptible()
 def run(
     scenario: ScenarioSource = None,
     *,

@@ -13,7 +13,7 @@ import ocp
 from ocp import progress
 from ocp.studies.store import Store
 
-POINTS = 60
+POINTS = 120
 posix_only = pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
 
 
