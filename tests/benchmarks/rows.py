@@ -21,6 +21,7 @@ from ocp.simulation.batch import run_batch
 NAMES = ("seai", "sqeiar", "sis")
 SEGMENTS = (10, 15, 20, 30, 40, 50, 70, 100, 150, 200)
 ACCURACY = 1e-6
+MANY_RUNS = 11  # where a slow spell of the machine could otherwise decide a row
 
 
 def _accurate(name, objective):
@@ -55,7 +56,7 @@ def direct(_):
     for name in NAMES:
         _accurate(name, ocp.solve(name).objective)
         peers = _yapss_timers(name)
-        ours, *others = in_turns(timer(partial(ocp.solve, name), 3, warm_up=True), *peers.values(), rounds=15)
+        ours, *others = in_turns(timer(partial(ocp.solve, name), 3, warm_up=True), *peers.values(), rounds=MANY_RUNS)
         for rank, (other, mesh) in enumerate(sorted(zip(others, peers, strict=True))):
             row = faster(f"direct solve, `{name}`", ours, other, _mesh_text("yapss", mesh), 2)
             yield Row("", "", row.other, row.ratio) if rank else row
@@ -71,7 +72,7 @@ def direct(_):
 def sweep(_):
     _accurate("seai", ocp.solve("seai", "sweep").objective)
     cost, iterations = textbook.sweep()
-    ours, other = in_turns(timer(lambda: ocp.solve("seai", "sweep"), 9), timer(textbook.sweep), rounds=15)
+    ours, other = in_turns(timer(lambda: ocp.solve("seai", "sweep"), 9), timer(textbook.sweep), rounds=MANY_RUNS)
     error = abs(cost / SYSTEMS["seai"]().optimum - 1)
     yield faster("sweep, `seai`", ours, other, f"textbook ({iterations} iterations, error {error:.1e})", 50)
 
@@ -88,11 +89,12 @@ def cost_sweep(_):
         return rounds * loops[-1]["seconds"]
 
     studies = [study(1), study(2)]
-    one, two, other = in_turns(timer(partial(study, 1)), timer(partial(study, 2)), part_of_the_loop, rounds=rounds)
+    one, other = in_turns(timer(partial(study, 1)), part_of_the_loop, rounds=rounds)
     theirs = np.transpose([loop["objectives"] for loop in loops]).ravel()
     if not all(found.ok and np.allclose(found.to_frame()["objective"], theirs, rtol=1e-4) for found in studies):
         sys.exit("the cost sweep does not match the peer's")
     yield faster("200-point cost sweep of `seai`, one core", one, other, "a loop of yapss", 10)
+    one, two = in_turns(timer(partial(study, 1)), timer(partial(study, 2)), rounds=MANY_RUNS)
     yield faster("the same on two cores", two, one, "one core", 1.7)
 
 
@@ -134,10 +136,10 @@ def fit(data):
     if data is None:
         yield Row("`uk_2020`", "", "", "needs --data FILE", "10×", False)
         return
-    for estimator, work in (("least-squares", "default fit"), ("ga", "genetic algorithm")):
+    for estimator, work, rounds in (("least-squares", "default fit", MANY_RUNS), ("ga", "genetic algorithm", 5)):
         fitting = partial(ocp.fit, "uk_2020", data, estimator=estimator)
         fitting()
-        ours, other = in_turns(timer(fitting, 3), timer(partial(odeint_loop.on_odeint, data, estimator)), rounds=5)
+        ours, other = in_turns(timer(fitting, 3), timer(partial(odeint_loop.on_odeint, data, estimator)), rounds=rounds)
         yield faster(f"`uk_2020`, {work}", ours, other, "the same on `odeint`", 10)
 
 
