@@ -18,6 +18,13 @@ def predictor_of(model, estimate, times, **observe):
     return Predictor(read_plan(model, data, None, {"estimate": estimate, "observe": observe}))
 
 
+def two_state_predictor(rate, level):
+    model = ocp.Model(time={"end": 2}, parameters={"a": 0.5}, states={"x": 1, "y": "2*x"},
+                      series={"w": {"t": [0, 2], "value": [1, 0.5]}}, equations={"x": rate, "y": "-y"})  # fmt: skip
+    observe = {"level": {"prevalence": level}, "rise": {"incidence": "y"}}
+    return predictor_of(model, {"a": (0.1, 1), "x": (1, 3)}, [0.5, 1, 1.5, 2], **observe)
+
+
 def at(predictor, *values):
     point = predictor.unknowns.point(np.array(values, float))
     with np.errstate(all="ignore"):
@@ -136,10 +143,7 @@ def test_any_form_of_rate_runs_as_in_a_simulation(rate):
     "rate", ["-a*x*y", "if(t > a and not y > 5, w*x, -y)", "max(x, 2*a) - abs(y - 1)", "exp(-a*t)*x^a", "sqrt(a - 0.5)"]
 )
 def test_a_large_batch_predicts_what_its_points_do_alone(rate):
-    model = ocp.Model(time={"end": 2}, parameters={"a": 0.5}, states={"x": 1, "y": "2*x"},
-                      series={"w": {"t": [0, 2], "value": [1, 0.5]}}, equations={"x": rate, "y": "-y"})  # fmt: skip
-    observe = {"level": {"prevalence": "w*x"}, "rise": {"incidence": "y"}}
-    predictor = predictor_of(model, {"a": (0.1, 1), "x": (1, 3)}, [0.5, 1, 1.5, 2], **observe)
+    predictor = two_state_predictor(rate, "w*x")
     points = np.random.default_rng(0).random((120, 2))
     alone = np.vstack([predictor.predict(point[None]) for point in points])
     assert np.isfinite(alone).all(axis=1).sum() > 40
@@ -151,10 +155,7 @@ def test_a_large_batch_predicts_what_its_points_do_alone(rate):
 )
 @pytest.mark.parametrize("predicted_first", [False, True])
 def test_a_batch_has_the_derivatives_that_its_points_have_alone(rate, predicted_first):
-    model = ocp.Model(time={"end": 2}, parameters={"a": 0.5}, states={"x": 1, "y": "2*x"},
-                      series={"w": {"t": [0, 2], "value": [1, 0.5]}}, equations={"x": rate, "y": "-y"})  # fmt: skip
-    observe = {"level": {"prevalence": "a*w*x"}, "rise": {"incidence": "y"}}
-    predictor = predictor_of(model, {"a": (0.1, 1), "x": (1, 3)}, [0.5, 1, 1.5, 2], **observe)
+    predictor = two_state_predictor(rate, "a*w*x")
     points = np.random.default_rng(0).random((85, 2))
     alone = np.vstack([predictor.jacobian(point[None]) for point in points])
     if predicted_first:
