@@ -6,6 +6,7 @@ import numpy as np
 
 from ocp.indirect.iterate import Iterate
 from ocp.model.parts import Array
+from ocp.optimality.minimiser import parabola_rise
 from ocp.simulation.piecewise import Steps
 
 _AIM = 0.6  # of the error allowed
@@ -71,8 +72,7 @@ def control_ratio(iterate: Iterate, tol: float) -> Array:
     )
     best = iterate.law_at(instants, between, np.repeat(iterate.centre[:, 1], 2, axis=0))
     if problem.form.is_parabolic:
-        (gradient, curvature), step = problem.form.parabolas(*instants.arguments(between)), best - between
-        gap = np.abs((step * (gradient + curvature * step / 2)).sum(axis=1))
+        gap = np.abs(parabola_rise(best - between, *problem.form.parabolas(*instants.arguments(between))).sum(axis=1))
     else:
         gap = np.abs(np.subtract(*(problem.form.value(*instants.arguments(u))[0] for u in (between, best))))
     in_cost = gap.reshape(count, 2).mean(axis=1) * grid.widths / sizes.cost
@@ -83,7 +83,7 @@ def control_ratio(iterate: Iterate, tol: float) -> Array:
 
 
 def fewest_parts(integration: Array, control: Array) -> Array:
-    """The same in fractions. A step in k parts errs k^4 times less; this share-out meets the goal with the fewest."""
+    """`parts_needed` in fractions. A step in k parts errs k^4 times less; this meets the goal with the fewest."""
     roots = integration**0.2
     for_integration = roots * (roots.mean() / _AIM) ** 0.25
     return np.clip(np.maximum(for_integration, np.where(control > 1, np.ceil(1.6 * control ** (1 / 3)), 1)), 1, 8)

@@ -126,9 +126,11 @@ class SwitchingProblem:
         return pressure[step, side] * (choices[number, step, side] - choices[number + 1, step, side])
 
     def solve(self) -> Iterate:
+        if not len(self.guess):
+            return self.iterate(self.guess)[0]
         unknowns, degrees = self.guess, np.zeros(len(self.guess))
         degrees[self._cuts[0] : self._cuts[1]] = np.tile(np.arange(_SINGULAR_DEGREE + 1), len(self.singular))
-        for degree in (_DEGREES if self.singular else (0,)) if len(unknowns) else ():
+        for degree in _DEGREES if self.singular else (0,):
             unknowns = self._solved_for(unknowns, np.flatnonzero(degrees <= degree))
         return self.iterate(unknowns)[0]
 

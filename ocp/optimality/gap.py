@@ -7,7 +7,7 @@ import numpy as np
 
 from ocp.model.parts import Array
 from ocp.model.timeline import distinct
-from ocp.optimality.minimiser import Penalised, minimise, parabola_minimiser
+from ocp.optimality.minimiser import Penalised, minimise, parabola_minimiser, parabola_rise
 from ocp.optimality.samples import Samples
 
 # On a singular or boundary arc H is flat in the control, so any rounding in ∂H/∂u would promise a
@@ -40,8 +40,7 @@ def pointwise_gap(samples: Samples, everywhere: bool = True) -> tuple[Array, Arr
         # Near the optimum, each control's own parabola is close enough to steer a mesh by.
         curvature = samples.curvature + stiffness
         best = parabola_minimiser(controls, samples.switching, curvature, *problem.box(controls))
-        step = best - controls
-        savings = -(step * (samples.switching + curvature * step / 2)).sum(axis=1)
+        savings = -parabola_rise(best - controls, samples.switching, curvature).sum(axis=1)
     else:
         best = minimise(problem, controls, tolerance=1e-4, stride=3)
         savings = problem.value(controls) - problem.value(best)

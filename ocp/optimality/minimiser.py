@@ -78,6 +78,11 @@ class Penalised:
         return np.where(np.isfinite(lower), lower, controls - far), np.where(np.isfinite(upper), upper, controls + far)
 
 
+def parabola_rise(step: Array, gradient: Array, curvature: Array) -> Array:
+    """How much each parabola with this gradient and curvature rises over `step`."""
+    return step * (gradient + curvature * step / 2)
+
+
 def parabola_minimiser(controls: Array, gradient: Array, curvature: Array, lower: Array, upper: Array) -> Array:
     """Minimise, for each control on its own, the parabola with this gradient and curvature at `controls`."""
     with np.errstate(all="ignore"):
@@ -85,7 +90,7 @@ def parabola_minimiser(controls: Array, gradient: Array, curvature: Array, lower
         if (curvature > 0).all():
             return vertex
         down, up = lower - controls, upper - controls
-        rise = up * (gradient + curvature * up / 2) - down * (gradient + curvature * down / 2)
+        rise = parabola_rise(up, gradient, curvature) - parabola_rise(down, gradient, curvature)
         end = np.where(rise < 0, upper, np.where((rise > 0) | (curvature < 0), lower, controls))
         return np.where(curvature > 0, vertex, end)
 
