@@ -24,7 +24,7 @@ _WORDS = {"<=": "under", ">=": "above", "==": "at"}
 
 def breaks_at_start(problem: Problem) -> bool:
     """Whether a constraint on the states alone is broken before any policy can act."""
-    scope = problem.timeline.scope(problem.start) if problem.rows else {}
+    scope = problem.timeline.at_start
     for row in problem.rows:
         if not row.controls and row.peak is None:
             left, right, excess = (
