@@ -1,7 +1,8 @@
 """Work on this machine: in this process, and in a helper process for each further core.
 
-This process works too, so a short study never waits for a helper to start. Each helper is a loky pool of
-one: it never imports the user's script, it keeps its own warm starts, and its death loses only its own task.
+This process works too, so a short study never waits for a helper to start. Each helper is a pool of one,
+forked where that is safe and else started by loky. It never runs the user's script, it keeps its own warm starts,
+and its death loses only its own task.
 """
 
 import os
@@ -20,6 +21,7 @@ from typing import Any
 from ocp import progress
 from ocp.studies.executors.base import Deliver, Executor, Lost, Stretches
 from ocp.studies.executors.blas import ONE_THREAD, one_thread
+from ocp.studies.executors.forked import fork_pool
 
 _MOST_QUEUED = 4
 _MOST_TRIES = 2
@@ -47,10 +49,13 @@ class _Helper:
     def __init__(self) -> None:
         self._pool: Any = None
 
-    def submit(self, function: Callable[..., Any], argument: Any) -> Future[Any]:
-        from loky import ProcessPoolExecutor
+    def fork(self) -> None:
+        self._pool = self._pool or fork_pool(_become_helper)
 
+    def submit(self, function: Callable[..., Any], argument: Any) -> Future[Any]:
         if self._pool is None:
+            from loky import ProcessPoolExecutor
+
             self._pool = ProcessPoolExecutor(1, initializer=_become_helper, initargs=(os.getpid(),), env=ONE_THREAD)
         try:
             return self._pool.submit(function, argument)
@@ -71,6 +76,7 @@ class _Batch:
     def __init__(self, function: Callable[[Any], Any], tasks: Sequence[Any], deliver: Deliver, workers: int) -> None:
         self.function, self.tasks, self.workers = function, tasks, workers
         self.stretches = Stretches(len(tasks))
+        self._next_here = self.stretches.take(None)  # before any helper asks
         self.over = threading.Event()
         self.error: BaseException | None = None
         self._deliver, self._lock, self._left = deliver, threading.Lock(), len(tasks)
@@ -83,10 +89,11 @@ class _Batch:
                 self.over.set()
 
     def work_here(self) -> None:
-        while not self.over.is_set() and (index := self.stretches.take(None)) is not None:
+        while not self.over.is_set() and (index := self._next_here) is not None:
             with progress.listening(None):
                 result = self.function(self.tasks[index])
             self.deliver(index, result)
+            self._next_here = self.stretches.take(None)
 
     def _finishes(self, future: Future[Any]) -> bool:
         while not self.over.is_set():
@@ -98,7 +105,8 @@ class _Batch:
         try:
             try:
                 ready = helper.submit(_load, getattr(self.function, "__module__", None) or __name__)
-            except OSError:  # no more processes are to be had; the other workers do its share
+            # No process is to be had, or none may be started inside a `multiprocessing.Pool`. The others do its share.
+            except (OSError, AssertionError):
                 return
             if self._finishes(ready) and ready.exception() is None:
                 self._keep_busy(helper)
@@ -159,6 +167,8 @@ class LocalExecutor(Executor):
         feeders = [threading.Thread(target=copy_context().run, args=(batch.feed, h), daemon=True) for h in helpers]
         with one_thread(), _prompt_threads():
             try:
+                for helper in helpers:  # while this is still the only thread
+                    helper.fork()
                 for feeder in feeders:
                     feeder.start()
                 batch.work_here()
