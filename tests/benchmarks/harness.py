@@ -37,9 +37,12 @@ def seconds(value):
 
 
 def faster(work, ours, other, peer, least):
-    return Row(
-        work, seconds(ours), f"{seconds(other)}, {peer}", f"{other / ours:.1f}×", f"{least:g}×", other / ours >= least
-    )
+    ratio = other / ours
+    return Row(work, seconds(ours), f"{seconds(other)}, {peer}", times(ratio), f"{least:g}×", ratio >= least)
+
+
+def times(ratio):
+    return f"{ratio:.{2 if ratio < 3 else 1}f}×"
 
 
 @contextmanager
@@ -72,13 +75,13 @@ def median_time(work, runs=RUNS, warm_up=True):
     """The median seconds of `work`, and its last result. An untimed run does the imports."""
     if warm_up:
         work()
-    times = []
+    taken = []
     for _ in range(runs):
         forget()
         began = time.perf_counter()
         result = work()
-        times.append(time.perf_counter() - began)
-    return statistics.median(times), result
+        taken.append(time.perf_counter() - began)
+    return statistics.median(taken), result
 
 
 def in_turns(*measures, rounds=RUNS):

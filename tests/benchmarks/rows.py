@@ -14,7 +14,8 @@ import ocp
 from benchmarks import fatrop as stage_solvers
 from benchmarks import scaling as sizes
 from benchmarks import textbook
-from benchmarks.harness import Row, faster, in_turns, on_cores, peer, peer_command, process, seconds, timer
+from benchmarks.cost_sweep import WEIGHTS, study, unrelated_halves
+from benchmarks.harness import Row, faster, in_turns, peer, peer_command, process, seconds, timer, times
 from benchmarks.peers.systems import SYSTEMS
 from ocp.simulation.batch import run_batch
 
@@ -78,14 +79,10 @@ def sweep(_):
 
 
 def cost_sweep(_):
-    weights, rounds, loops = np.geomspace(5, 200, 200).tolist(), 5, []
-
-    def study(jobs):
-        with on_cores(jobs):
-            return ocp.run(model="seai", sweep={"w1": weights}, jobs=jobs)
+    rounds, loops = 5, []
 
     def part_of_the_loop():
-        loops.append(peer("cost_sweep", mesh=_yapss_mesh("seai"), weights=weights[len(loops) :: rounds]))
+        loops.append(peer("cost_sweep", mesh=_yapss_mesh("seai"), weights=WEIGHTS[len(loops) :: rounds]))
         return rounds * loops[-1]["seconds"]
 
     studies = [study(1), study(2)]
@@ -94,8 +91,9 @@ def cost_sweep(_):
     if not all(found.ok and np.allclose(found.to_frame()["objective"], theirs, rtol=1e-4) for found in studies):
         sys.exit("the cost sweep does not match the peer's")
     yield faster("200-point cost sweep of `seai`, one core", one, other, "a loop of yapss", 10)
-    one, two = in_turns(timer(partial(study, 1)), timer(partial(study, 2)), rounds=MANY_RUNS)
+    one, two, apart = in_turns(timer(partial(study, 1)), timer(partial(study, 2)), unrelated_halves, rounds=MANY_RUNS)
     yield faster("the same on two cores", two, one, "one core", 1.7)
+    yield Row("its halves as two unrelated programs", seconds(apart), f"{seconds(one)}, one core", times(one / apart))
 
 
 def samples(_):
