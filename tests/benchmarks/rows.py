@@ -15,7 +15,7 @@ from benchmarks import fatrop as stage_solvers
 from benchmarks import scaling as sizes
 from benchmarks import textbook
 from benchmarks.cost_sweep import WEIGHTS, study, unrelated_halves
-from benchmarks.harness import Row, faster, in_turns, peer, peer_command, process, seconds, timer, times
+from benchmarks.harness import RUNS, Row, faster, in_turns, peer, peer_command, process, seconds, timer, times
 from benchmarks.peers.systems import SYSTEMS
 from ocp.simulation.batch import run_batch
 
@@ -142,9 +142,14 @@ def fit(data):
 
 
 def scaling(_):
+    def measured(*arguments):
+        return json.loads(process(sys.executable, "-m", "benchmarks.scaling", *arguments))
+
     for kind, size in sizes.SIZES.items():
+        # Ten small runs take turns with a large one, so that both sides meet the machine's slow spells alike.
+        turns = [(measured(kind, size, 10), measured(kind, 10 * size, 1)) for _ in range(RUNS)]
         small, large = (
-            json.loads(process(sys.executable, "-m", "benchmarks.scaling", kind, n)) for n in (size, 10 * size)
+            {key: np.median([run[key] for run in side]) for key in side[0]} for side in zip(*turns, strict=True)
         )
         time, memory = (large[key] / small[key] for key in ("seconds", "megabytes"))
         shown = [f"{seconds(run['seconds'])}, {run['megabytes']:.0f} MB" for run in (large, small)]

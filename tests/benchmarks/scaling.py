@@ -1,12 +1,13 @@
-"""`python -m benchmarks.scaling KIND SIZE` prints the time and the peak memory of one size of work."""
+"""`python -m benchmarks.scaling KIND SIZE RUNS` prints the mean time of a run, and the first one's peak memory."""
 
 import json
+import statistics
 import sys
 
 import numpy as np
 
 import ocp
-from benchmarks.harness import median_time, peak_megabytes
+from benchmarks.harness import peak_megabytes, timer
 from ocp.simulation.batch import run_batch
 
 SEIRU_RANGES = {
@@ -44,7 +45,9 @@ SIZES = {"mesh": 200, "breakpoints": 100, "samples": 4000, "paths": 1000}
 
 
 if __name__ == "__main__":
-    work, size = WORK[sys.argv[1]], int(sys.argv[2])
+    work, size, runs = WORK[sys.argv[1]], int(sys.argv[2]), int(sys.argv[3])
     work(5)
-    elapsed, _ = median_time(lambda: work(size), runs=3, warm_up=False)
-    print(json.dumps({"seconds": elapsed, "megabytes": peak_megabytes()}))
+    measure = timer(lambda: work(size))
+    first, megabytes = measure(), peak_megabytes()
+    elapsed = statistics.mean([first, *(measure() for _ in range(runs - 1))])
+    print(json.dumps({"seconds": elapsed, "megabytes": megabytes}))
