@@ -1,13 +1,15 @@
 """Names and ranges of the values that a study varies, as a file, the command line or Python gives them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from ocp.errors import shorten, suggest
 from ocp.files.entries import Entry
 from ocp.model.checks import finite_value
-from ocp.model.expression import TIME, Number, evaluate
+from ocp.model.expression import TIME, evaluate
 from ocp.model.model import Model
 from ocp.model.names import CONSTANT
 from ocp.model.parser import canonical
@@ -50,10 +52,11 @@ def constant(model: Model, entry: Entry) -> float:
     """A number, or an expression of the parameters such as `1/14` or `2*beta`."""
     expr = read_expression(entry, model.names.entries)
     model.names.check(expr, entry, CONSTANT)
-    return float(finite_value(expr, {} if isinstance(expr, Number) else _start(model), entry))
+    return float(finite_value(expr, _start(model), entry))
 
 
-def _start(model: Model) -> dict[str, float]:
+@lru_cache(maxsize=1)  # a sweep may list thousands of values
+def _start(model: Model) -> Mapping[str, float]:
     with np.errstate(all="ignore"):
         return model.scope({**model.values, **model.initial, TIME: model.time.start})
 

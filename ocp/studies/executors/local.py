@@ -21,7 +21,6 @@ from typing import Any
 from ocp import progress
 from ocp.studies.executors.base import Deliver, Executor, Lost, Stretches
 from ocp.studies.executors.blas import ONE_THREAD, one_thread
-from ocp.studies.executors.forked import fork_pool
 
 _MOST_QUEUED = 4
 _MOST_TRIES = 2
@@ -50,6 +49,8 @@ class _Helper:
         self._pool: Any = None
 
     def fork(self) -> None:
+        from ocp.studies.executors.forked import fork_pool
+
         self._pool = self._pool or fork_pool(_become_helper)
 
     def submit(self, function: Callable[..., Any], argument: Any) -> Future[Any]:
